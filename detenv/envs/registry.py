@@ -1,0 +1,22 @@
+"""The ids that `gym.make` knows."""
+
+import gymnasium as gym
+
+EPISODE_STEPS = 200
+
+_WORLDS = {
+    "detenv/ThreeState-v0": {"problem": "three-state"},
+    "detenv/RadarGrid-v0": {"problem": "radar-grid"},
+    "detenv/Corridors-v0": {"problem": "corridors"},
+    "detenv/Custom-v0": {},
+}
+
+
+def register_envs() -> None:
+    for env_id, arguments in _WORLDS.items():
+        gym.register(
+            env_id,
+            entry_point="detenv.envs.single:DetectionEnv",
+            max_episode_steps=EPISODE_STEPS,
+            kwargs=arguments,
+        )

@@ -1,0 +1,100 @@
+"""The environment behind `gym.make`."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from detenv import checks
+from detenv.arrays import Bools, Floats, Ints
+from detenv.envs import contract
+from detenv.envs.copies import Copies
+from detenv.loading import Source, load
+
+Observation = dict[str, Any]
+
+
+class DetectionEnv(gym.Env[Observation, Any]):
+    """Do a job in an MDP while an adversary tracks you.
+
+    ## Actions
+    `Discrete(U)`. A prohibited action, False in `action_masks()`, is handled by `on_prohibited`:
+    "replace" applies the allowed action of highest nominal value, "allow" applies it as given,
+    and "raise" raises a `ValueError`.
+
+    ## Observation
+    `{"x": int, "belief": float64[X]}`: the ego's state, and the adversary's belief about it.
+
+    ## Reward
+    `w_nominal * R(x, u) - w_detection * belief[x] - surprise_cost * surprised`, with x and the
+    belief from before the step.
+
+    ## Reset
+    x is drawn from `model.start`, and the adversary's prior is conditioned on a first observation
+    unless the sensor depends on the action. `options` may set "x" and "belief".
+
+    ## Episode end
+    `terminated` on entering a terminal state. `gym.make` adds truncation after 200 steps.
+
+    ## Info
+    `action_mask` (int8, for `action_space.sample`) and `y` (-1 if there was no observation).
+    A step adds `nominal_reward`, `detection`, `replaced` and `surprised`.
+
+    ## Arguments
+    `problem` is a `Problem` or anything else that `detenv.load` takes; other keywords go to `load`.
+    """
+
+    def __init__(
+        self,
+        problem: Source | None = None,
+        *,
+        on_prohibited: str = "replace",
+        render_mode: str | None = None,
+        **overrides: Any,
+    ) -> None:
+        self.render_mode = render_mode
+        self.problem = load(problem, **overrides)
+        model = self.problem.model
+        self.observation_space = contract.observation_space(model)
+        self.action_space = gym.spaces.Discrete(model.n_actions)
+        self._ego = Copies(self.problem, 1, self._draw, on_prohibited=on_prohibited)
+        self._action = np.zeros(1, np.int64)
+        self._has_reset = False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        opening = contract.opening(self.problem, options) if options else None
+        super().reset(seed=seed)
+        self._ego.reset(opening=opening)
+        self._has_reset = True
+        return self._observe()
+
+    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        self._require_reset()
+        self._action[0] = checks.integer("action", action, below=self.problem.model.n_actions)
+        outcome = self._ego.step(self._action)
+        observation, info = self._observe()
+        info["nominal_reward"] = outcome.nominal_reward.item()
+        info["detection"] = outcome.detection.item()
+        info["replaced"] = outcome.replaced.item()
+        info["surprised"] = outcome.surprised.item()
+        return observation, outcome.reward.item(), outcome.terminated.item(), False, info
+
+    def action_masks(self) -> Bools:
+        """[U], True for the actions allowed now."""
+        self._require_reset()
+        return self._ego.now.mask.flatten()
+
+    def _observe(self) -> tuple[Observation, dict[str, Any]]:
+        x, belief, mask, y = self._ego.now
+        info = {"y": y.item(), "action_mask": mask[0].astype(np.int8)}
+        return {"x": x.item(), "belief": belief.flatten()}, info
+
+    def _draw(self, copies: Ints, out: Floats) -> None:
+        random = self.np_random.random
+        out[0, 0], out[0, 1] = random(), random()
+
+    def _require_reset(self) -> None:
+        if not self._has_reset:
+            raise gym.error.ResetNeeded("call reset() first")

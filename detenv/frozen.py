@@ -1,0 +1,41 @@
+"""Immutability for models, adversaries and problems."""
+
+from typing import Any, NoReturn, Self
+
+import numpy as np
+from scipy import sparse
+
+
+class Frozen:
+    """Attributes are set once, arrays are read-only, and a deep copy is the object itself."""
+
+    def _set(self, **attributes: Any) -> None:
+        for value in attributes.values():
+            _lock(value)
+        vars(self).update(attributes)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"{type(self).__name__} is immutable: build a new one to set {name}")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The kernels' tables are rebuilt on demand, so a pickle does not depend on their layout.
+        return {name: value for name, value in vars(self).items() if name != "tables"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+
+
+def _lock(value: object) -> None:
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    elif isinstance(value, sparse.csr_array):
+        _lock((value.data, value.indices, value.indptr))
+    elif isinstance(value, tuple):
+        for item in value:
+            _lock(item)

@@ -1,0 +1,1 @@
+"""The compiled loops. Callers check their input and allocate; kernels only loop."""

@@ -1,0 +1,164 @@
+"""The adversary's Bayesian filter: `anticipate` the next step, then `condition` on what came.
+
+Two groupings keep one code path for every sensor, and make it fast:
+
+- A *signal* c is a distinct row of the sensor. All cells at one range from a radar share one.
+- An *arrival* a is a pair (next state, signal). If the sensor ignores the action, arrivals are
+  just the states.
+
+Beliefs are the columns of an [X, B] array, so that the innermost loop runs over B contiguous
+*lanes* and vectorises. A lane is a copy of an env, or a node of a search tree.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from detenv.arrays import Bools, Floats, Ints
+from detenv.kernels.compiler import kernel, pinned
+from detenv.kernels.sparse import Sparse, columns, entries, height, mix
+
+FLOOR = 1e-100
+"""The least positive belief, transition or sensor probability.
+
+The filter multiplies one of each, and 1e-300 is still a normal float64: nothing underflows.
+"""
+
+ROUNDING = 1.0001e-4
+"""How far from 1 the sum of a user's distribution may be: 1e-4, inclusive."""
+
+
+class Filter(NamedTuple):
+    """What the adversary knows and assumes."""
+
+    moves: Sparse  # [(x, u), a]: the true transitions
+    chain: Sparse  # [a, x]: the transitions under the policy that it expects
+    sensor: Sparse  # [c, y]
+    emitters: Sparse  # [y, c]: the sensor, transposed
+    members: Sparse  # [c, a]: 1 where arrival a has signal c
+    state: Ints  # [a]
+    signal: Ints  # [a]
+    restart: Floats  # [a]: the prediction that it falls back on when surprised
+    restart_scale: Floats  # [y]: that prediction's `scale`
+
+
+class Forecast(NamedTuple):
+    """What the adversary expects of the next step, for each of B beliefs."""
+
+    live: Bools  # [c]: the signals that were worked out; the other rows are not filled
+    predicted: Floats  # [a, B]: the probability of each arrival
+    pooled: Floats  # [c, B]: of each signal
+    scale: Floats  # [y, B]: 1 / the probability of each observation, or 0 if it is impossible
+
+    @classmethod
+    def empty(cls, tables: Filter, lanes: int) -> Self:
+        n_signals = len(tables.sensor.starts) - 1
+        return cls(
+            np.empty(n_signals, np.bool_),
+            np.empty((len(tables.state), lanes)),
+            np.empty((n_signals, lanes)),
+            np.empty((len(tables.restart_scale), lanes)),
+        )
+
+
+@kernel
+def anticipate(tables: Filter, beliefs: Floats, wanted: Bools, out: Forecast) -> None:
+    """predicted[a] = Σ_x chain[a, x] belief[x], as far as the `wanted` observations need it."""
+    out.live[:] = False
+    for y in range(len(wanted)):
+        if wanted[y]:
+            for c in columns(tables.emitters, y):
+                out.live[c] = True
+    for c in range(len(out.live)):
+        if out.live[c]:
+            for a in columns(tables.members, c):
+                mix(tables.chain, a, beliefs, out.predicted[a])
+    normalise(tables, wanted, out)
+
+
+@kernel
+def normalise(tables: Filter, wanted: Bools, out: Forecast) -> None:
+    """scale[y] = 1 / Σ_a sensor[a, y] predicted[a]"""
+    for c in range(len(out.live)):
+        if out.live[c]:
+            mix(tables.members, c, out.predicted, out.pooled[c])
+    for y in range(len(wanted)):
+        if wanted[y]:
+            scale = out.scale[y]
+            mix(tables.emitters, y, out.pooled, scale)
+            for j in range(len(scale)):
+                scale[j] = 1.0 / scale[j] if scale[j] > 0 else 0.0
+
+
+@kernel
+def condition(
+    tables: Filter, forecast: Forecast, parents: Ints, ys: Ints, gains: Floats, out: Floats
+) -> None:
+    """posterior[x'] = Σ_a sensor[a, y] predicted[a] scale[y], over the arrivals a in x'.
+
+    Lane j of `out`, which must hold zeros, gets lane `parents[j]` of the forecast conditioned on
+    `ys[j]`. `gains`, [c, B], is scratch.
+    """
+    emitters, lanes = tables.emitters, len(ys)
+    for c in range(height(tables.members)):
+        if forecast.live[c]:
+            gains[c, :] = 0.0
+    for j in range(lanes):
+        scale = forecast.scale[ys[j], parents[j]]
+        for k in entries(emitters, ys[j]):
+            gains[emitters.columns[k], j] = emitters.values[k] * scale
+        if scale == 0:
+            _restart(tables, ys[j], out[:, j])
+    for c in range(height(tables.members)):
+        if forecast.live[c]:
+            for a in columns(tables.members, c):
+                gain, predicted, posterior = gains[c], forecast.predicted[a], out[tables.state[a]]
+                for j in range(lanes):
+                    posterior[j] = _clipped(posterior[j] + gain[j] * predicted[parents[j]])
+
+
+@kernel
+def _restart(tables: Filter, y: int, out: Floats) -> None:
+    """The uniform belief conditioned on y, where a surprised adversary starts again."""
+    for k in entries(tables.emitters, y):
+        gain = tables.emitters.values[k] * tables.restart_scale[y]
+        for a in columns(tables.members, tables.emitters.columns[k]):
+            out[tables.state[a]] += gain * tables.restart[a]
+
+
+@kernel
+def _clipped(mass: float) -> float:
+    """Keep a possible state clear of underflow, and a certain one from rounding above 1."""
+    return min(max(mass, FLOOR), 1.0) if mass > 0 else 0.0
+
+
+def forecast_of(tables: Filter, beliefs: Floats, wanted: Bools) -> Forecast:
+    """`anticipate`, into new arrays. `beliefs` is [X, B], in C order."""
+    forecast = Forecast.empty(tables, beliefs.shape[1])
+    _anticipate(tables, beliefs, wanted, forecast)
+    return forecast
+
+
+def posteriors_of(tables: Filter, forecast: Forecast, parents: Ints, ys: Ints) -> Floats:
+    """`condition`, into a new [X, B] array. `parents` and `ys` are uint32."""
+    posteriors = np.zeros((int(tables.state[-1]) + 1, len(ys)))
+    _condition(tables, forecast, parents, ys, np.empty((len(forecast.live), len(ys))), posteriors)
+    return posteriors
+
+
+_anticipate, _condition = pinned(anticipate), pinned(condition)
+
+
+@kernel
+def tidy(beliefs: Floats) -> int:
+    """Renormalise and floor each row of [B, X]. Returns the first that is no belief, or -1."""
+    for row in range(len(beliefs)):
+        belief, total, negative = beliefs[row], 0.0, False
+        for x in range(len(belief)):
+            total += belief[x]
+            negative |= belief[x] < 0
+        if negative or not abs(total - 1) <= ROUNDING:
+            return row
+        for x in range(len(belief)):
+            belief[x] = _clipped(belief[x] / total)
+    return -1

@@ -1,0 +1,78 @@
+"""The rules that the envs and the planners share: the reward, the mask and the replacement."""
+
+import math
+from typing import NamedTuple
+
+from detenv.arrays import Bools, Floats
+from detenv.kernels.compiler import kernel
+from detenv.kernels.filter import Filter
+from detenv.kernels.sparse import entries
+
+
+class Weights(NamedTuple):
+    nominal: float
+    detection: float
+    surprise: float
+
+
+class Rules(NamedTuple):
+    """A problem, as the kernels read it."""
+
+    filter: Filter
+    rewards: Floats  # [X, U]
+    nominal: Floats  # [X, U]: the nominal action values
+    tie: float  # nominal action values this close are tied
+    terminal: Bools  # [X]
+    covered: Bools  # [X]: the adversary expects every arrival that any action can lead to
+    unsurprisable: bool  # every state can emit every observation that any can
+    discount: float
+    weights: Weights
+
+
+@kernel
+def reward(weights: Weights, nominal: float, detection: float, surprised: float) -> float:
+    """The reward of a step from a state that is not terminal. It is linear, so means go in too."""
+    return weights.nominal * nominal - weights.detection * detection - weights.surprise * surprised
+
+
+@kernel
+def surprise_risk(rules: Rules, x: int, u: int, scale: Floats, lane: int) -> float:
+    """The probability that u yields an observation held impossible. Above 0, u is prohibited."""
+    moves, sensor = rules.filter.moves, rules.filter.sensor
+    risk = 0.0
+    for k in entries(moves, x * rules.rewards.shape[1] + u):
+        for m in entries(sensor, rules.filter.signal[moves.columns[k]]):
+            if scale[sensor.columns[m], lane] == 0:
+                risk += moves.values[k] * sensor.values[m]
+    return risk
+
+
+@kernel
+def allow(rules: Rules, x: int, scale: Floats, lane: int, mask: Bools) -> bool:
+    """Fill `mask`, [U], from one lane of a forecast. Returns whether this is a dead end."""
+    dead_end = True
+    for u in range(len(mask)):
+        mask[u] = rules.terminal[x] or surprise_risk(rules, x, u, scale, lane) == 0
+        dead_end &= not mask[u]
+    if dead_end:
+        mask[:] = True
+    return dead_end
+
+
+@kernel
+def is_safe(rules: Rules, x: int, detection: float) -> bool:
+    """A quick, sufficient test that no action in x is prohibited, given the belief in x."""
+    return rules.unsurprisable or (rules.covered[x] and detection > 0)
+
+
+@kernel
+def best_nominal(rules: Rules, x: int, mask: Bools) -> int:
+    """The allowed action of highest nominal value, the lowest on a tie."""
+    best = -math.inf
+    for u in range(len(mask)):
+        if mask[u]:
+            best = max(best, rules.nominal[x, u])
+    u = 0
+    while not (mask[u] and rules.nominal[x, u] >= best - rules.tie):
+        u += 1
+    return u

@@ -1,0 +1,89 @@
+"""Sparse rows, and the operations that the other kernels are made of."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from detenv.arrays import Csr, Floats, Ints
+from detenv.kernels.compiler import kernel, view
+
+
+class Sparse(NamedTuple):
+    """A CSR matrix. Unsigned indices spare numba its check for negative ones."""
+
+    starts: Ints
+    columns: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, matrix: Csr) -> Self:
+        matrix = matrix.tocsr().sorted_indices()
+        return cls(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data)
+
+    def csr(self, width: int) -> Csr:
+        shape = (len(self.starts) - 1, width)
+        return sparse.csr_array((self.values, self.columns, self.starts), shape=shape)
+
+
+def interleave(matrices: Sequence[Csr]) -> Csr:
+    """Stack U matrices so that row x of matrix u becomes row x * U + u."""
+    stacked = sparse.vstack(matrices, format="csr")
+    return stacked[np.arange(stacked.shape[0]).reshape(len(matrices), -1).T.ravel()]
+
+
+@kernel
+def height(matrix: Sparse) -> int:
+    """The number of rows."""
+    return len(matrix.starts) - 1
+
+
+@kernel
+def entries(matrix: Sparse, row: int) -> range:
+    """Where one row lies in `columns` and `values`."""
+    return range(matrix.starts[row], matrix.starts[row + 1])
+
+
+@view
+def columns(matrix: Sparse, row: int) -> Ints:
+    """The columns in which one row is not zero."""
+    return matrix.columns[matrix.starts[row] : matrix.starts[row + 1]]
+
+
+@kernel
+def dot(matrix: Sparse, row: int, vector: Floats) -> float:
+    """Σ_k matrix[row, k] vector[k]"""
+    total = 0.0
+    for k in entries(matrix, row):
+        total += matrix.values[k] * vector[matrix.columns[k]]
+    return total
+
+
+@kernel
+def mix(matrix: Sparse, row: int, source: Floats, out: Floats) -> None:
+    """out[j] = Σ_k matrix[row, k] source[k, j]"""
+    weight, column = matrix.values, matrix.columns
+    if len(out) == 1:
+        total = 0.0
+        for k in entries(matrix, row):
+            total += weight[k] * source[column[k], 0]
+        out[0] = total
+        return
+    out[:] = 0.0
+    for k in entries(matrix, row):
+        w, term = weight[k], source[column[k]]
+        for j in range(len(out)):
+            out[j] += w * term[j]
+
+
+@kernel
+def sample(matrix: Sparse, row: int, draw: float) -> int:
+    """The column at quantile `draw` of a row that sums to 1."""
+    first, last = np.int64(matrix.starts[row]), np.int64(matrix.starts[row + 1]) - 1
+    chosen, cumulative = first, 0.0
+    # Counting, rather than breaking out, leaves no random branch to mispredict.
+    for k in range(first, last):
+        cumulative += matrix.values[k]
+        chosen += cumulative <= draw
+    return int(matrix.columns[chosen])

@@ -1,0 +1,98 @@
+"""Turn users' dense arrays, lists and sparse matrices into checked distributions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from detenv import checks
+from detenv.arrays import Csr, Floats
+from detenv.kernels.filter import ROUNDING, tidy
+
+Names = Sequence[str] | None
+
+
+def label(index: int, names: Names) -> str:
+    """An index for a message, with its name if it has one."""
+    return str(index) if names is None else f"{index} ({names[index]!r})"
+
+
+def matrices(name: str, given: Any) -> Csr | list[Csr]:
+    """Copy a matrix into a CSR array, or a stack of matrices into a list of them."""
+    if isinstance(given, list | tuple) and any(sparse.issparse(layer) for layer in given):
+        layers = [matrices(f"{name}[{u}]", layer) for u, layer in enumerate(given)]
+        if any(isinstance(layer, list) for layer in layers):
+            raise ValueError(f"{name} must have 2 or 3 axes, got 4")
+        return layers
+    array = given if sparse.issparse(given) else checks.floats(name, given)
+    if array.ndim not in (2, 3) or 0 in array.shape:
+        raise ValueError(f"{name} must have 2 or 3 axes, none empty, got shape {array.shape}")
+    if array.ndim == 2:
+        return sparse.csr_array(array, dtype=np.float64, copy=True)
+    stacked = sparse.csr_array(array.reshape(-1, array.shape[2]), dtype=np.float64)
+    height = array.shape[1]
+    return [stacked[u * height : (u + 1) * height] for u in range(array.shape[0])]
+
+
+def stochastic(name: str, matrix: Csr, rows: Names = None, columns: Names = None) -> Csr:
+    """Check that every row is a distribution, and renormalise rounded ones in place."""
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    wrong = np.flatnonzero(~(np.isfinite(matrix.data) & (matrix.data > 0)))
+    if wrong.size:
+        row = np.searchsorted(matrix.indptr, wrong[0], side="right") - 1
+        place = f"row {label(row, rows)}, column {label(matrix.indices[wrong[0]], columns)}"
+        raise _not_a_probability(f"{name} {place}", matrix.data[wrong[0]])
+    sums = matrix.sum(axis=1)
+    wrong = np.flatnonzero(np.abs(sums - 1) > ROUNDING)
+    if wrong.size:
+        hint = "; its columns do, so pass its transpose" if is_transposed(matrix) else ""
+        row = wrong[0]
+        raise ValueError(f"{name} row {label(row, rows)} sums to {sums[row]:.6g}, not 1{hint}")
+    matrix.data /= np.repeat(_divisors(sums), np.diff(matrix.indptr))
+    return matrix
+
+
+def is_transposed(matrix: Csr) -> bool:
+    """Whether the columns, rather than the rows, are distributions."""
+    return bool(np.all(np.abs(matrix.sum(axis=0) - 1) <= ROUNDING))
+
+
+def distribution(name: str, given: Any, size: int) -> Floats:
+    """A new [size] array that sums to 1."""
+    row = checks.floats(name, given.toarray().ravel() if sparse.issparse(given) else given)
+    if row.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), one entry per state, got {row.shape}")
+    _check_row(name, row)
+    return row / _divisors(row.sum())
+
+
+def beliefs(name: str, given: Any, shape: tuple[int, ...]) -> Floats:
+    """New beliefs of `shape`, [X] or [B, X], renormalised and floored as the filter needs them."""
+    array = checks.floats(name, given)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, one entry per state, got {array.shape}")
+    clean = array.copy()
+    wrong = tidy(clean.reshape(-1, shape[-1]))
+    if wrong >= 0:
+        _check_row(*((name, array) if array.ndim == 1 else (f"{name}[{wrong}]", array[wrong])))
+    return clean
+
+
+def _check_row(name: str, row: Floats) -> None:
+    wrong = np.flatnonzero(~(np.isfinite(row) & (row >= 0)))
+    if wrong.size:
+        raise _not_a_probability(f"{name}[{wrong[0]}]", row[wrong[0]])
+    if abs(row.sum() - 1) > ROUNDING:
+        raise ValueError(f"{name} sums to {row.sum():.6g}, not 1")
+
+
+def _divisors(sums: Any) -> Floats:
+    # Leaving near-exact rows alone makes a model rebuilt from its own arrays identical.
+    return np.where(np.abs(sums - 1) > 1e-14, sums, 1.0)
+
+
+def _not_a_probability(place: str, value: float) -> ValueError:
+    fault = "NaN" if np.isnan(value) else "negative" if value < 0 else "infinite"
+    return ValueError(f"{place} is {fault}: {value:g} is not a probability")

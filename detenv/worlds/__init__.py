@@ -1,0 +1,1 @@
+"""Builders of models: grid worlds, and the built-in examples."""
