@@ -1,0 +1,1 @@
+"""Readers and writers of files. Nothing in a file is ever executed."""
