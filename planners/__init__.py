@@ -1,0 +1,38 @@
+"""Planners for detection-averse MDPs, and the means to evaluate and compare agents."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from planners.agents.lookahead import Lookahead as Lookahead
+    from planners.agents.nominal import Nominal as Nominal
+    from planners.agents.planner import Planner as Planner
+    from planners.agents.receding_horizon import RecedingHorizon as RecedingHorizon
+    from planners.agents.value_iteration import ValueIteration as ValueIteration
+    from planners.evaluation.evaluate import Evaluation as Evaluation
+    from planners.evaluation.evaluate import evaluate as evaluate
+    from planners.evaluation.statistics import Estimate as Estimate
+
+# Names load on first use, so that `detenv --help` does not wait for numba.
+_HOMES = {
+    "Estimate": "evaluation.statistics",
+    "Evaluation": "evaluation.evaluate",
+    "Lookahead": "agents.lookahead",
+    "Nominal": "agents.nominal",
+    "Planner": "agents.planner",
+    "RecedingHorizon": "agents.receding_horizon",
+    "ValueIteration": "agents.value_iteration",
+    "evaluate": "evaluation.evaluate",
+}
+__all__ = [*_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'planners' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"planners.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The planners, one to a module, and the interface that they share."""

@@ -1,0 +1,55 @@
+"""Agents by name, as the commands and sweeps spell them."""
+
+import inspect
+import json
+from typing import Any
+
+from detenv import checks
+from detenv.problem import Problem
+from planners.agents.lookahead import Lookahead
+from planners.agents.nominal import Nominal
+from planners.agents.planner import Planner
+from planners.agents.receding_horizon import RecedingHorizon
+from planners.agents.value_iteration import ValueIteration
+
+PLANNERS: dict[str, type[Planner]] = {
+    "nominal": Nominal,
+    "value-iteration": ValueIteration,
+    "receding-horizon": RecedingHorizon,
+    "lookahead": Lookahead,
+}
+
+
+def parse_spec(spec: str) -> tuple[str, dict[str, Any]]:
+    """Split "lookahead:horizon=4,w_tail=0.1" into a name and its settings."""
+    name, _, listed = spec.partition(":")
+    settings = {}
+    for setting in filter(None, listed.split(",")):
+        key, _, value = setting.partition("=")
+        try:
+            settings[key.strip().replace("-", "_")] = json.loads(value)
+        except ValueError:
+            raise ValueError(f"in {spec!r}, write each setting as name=number") from None
+    return name, settings
+
+
+def settings_of(name: str) -> list[str]:
+    """The keywords that a planner takes."""
+    return list(inspect.signature(PLANNERS[checks.choice("agent", name, PLANNERS)]).parameters)[1:]
+
+
+def make_agent(spec: str, problem: Problem, *, seed: int = 0, progress: bool = False) -> Any:
+    """The planner that `spec` names, or the agent saved in the file that it names."""
+    name, settings = parse_spec(spec)
+    known = settings_of(name)
+    for key in settings:
+        if not known:
+            raise ValueError(f"{name} has no settings, got {key}")
+        checks.choice(f"setting of {name}", key, known)
+    shared = {key: value for key, value in [("seed", seed), ("progress", progress)] if key in known}
+    return PLANNERS[name](problem, **shared | settings)
+
+
+def fitting_planner(problem: Problem) -> str:
+    """The name of the planner to use when the user names none."""
+    return "value-iteration" if problem.model.n_states <= 4 else "lookahead"

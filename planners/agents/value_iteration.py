@@ -1,0 +1,109 @@
+"""The paper's value iteration (its Theorem 1)."""
+
+import math
+import warnings
+
+import numpy as np
+
+from detenv import checks
+from detenv.arrays import Floats, Ints
+from detenv.problem import Problem
+from planners.agents.tabled import TabledPlanner
+from planners.progress import progress_bar
+from planners.search import graph
+from planners.search.limits import checked_limit, spell
+from planners.search.simplex import Simplex, count_points
+
+MAX_SIZE = 2e8
+_DEFAULT_SIZE = 1e7
+_DEFAULT_RESOLUTIONS = range(4, 201)
+
+
+class ValueIteration(TabledPlanner):
+    """Solve the Bellman equation on a regular grid of beliefs, interpolating between them:
+
+        V(x, o) = max over allowed u of  reward + γ E[V(x', o')]
+
+    It acts by one exact backup from the true belief. The grid grows so fast with the number of
+    states that this suits about ten at most. Where actions can be prohibited, the value jumps at
+    the faces of the simplex, and the interpolation is rougher there.
+
+    Args:
+        resolution: grid beliefs are multiples of 1 / resolution. By default the finest, up to 200,
+            that solves in a second or two.
+        tolerance: stop once every value is provably this close to the grid's exact solution.
+            The grid's own error comes on top, and shrinks as the resolution grows.
+        max_iterations: give up, with a `RuntimeWarning`, after this many sweeps.
+        max_size: refuse a grid that needs more operations than this for one sweep.
+        progress: show a progress bar on a terminal.
+
+    Attributes:
+        iterations, error_bound, converged: how the iteration ended.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        resolution: int | None = None,
+        tolerance: float = 1e-6,
+        max_iterations: int = 10_000,
+        max_size: float = MAX_SIZE,
+        progress: bool = False,
+    ) -> None:
+        super().__init__(problem)
+        tolerance = checks.positive("tolerance", tolerance)
+        max_iterations = checks.integer("max_iterations", max_iterations, least=1)
+        self.resolution = checked_resolution(problem, resolution, max_size)
+        self._simplex = Simplex(problem.model.n_states, self.resolution)
+        self._table = self._nominal_table(self._simplex.count)
+        digits = max(1.0, 3 - math.log10(tolerance))
+        with progress_bar("value iteration", digits, shown=progress) as report:
+            links = graph.link(
+                problem, self._simplex.points(), self._locate, problem.model.n_states
+            )
+            self.iterations, self.error_bound, self.converged = graph.solve(
+                problem,
+                links,
+                self._table,
+                tolerance=tolerance,
+                max_iterations=max_iterations,
+                report=lambda status: report(3 - math.log10(max(status.error_bound, tolerance))),
+            )
+        if not self.converged:
+            warnings.warn(
+                f"value iteration did not converge in max_iterations = {max_iterations} sweeps: "
+                f"its error bound is {self.error_bound:.3g}, above tolerance = {tolerance:g}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def _locate(self, beliefs: Floats, ys: Ints) -> tuple[Ints, Floats]:
+        return self._simplex.locate(beliefs)
+
+
+def checked_resolution(problem: Problem, resolution: int | None, max_size: float = MAX_SIZE) -> int:
+    """`resolution`, or the default one, if its grid fits in `max_size`."""
+    model, tables = problem.model, problem.adversary.tables
+    max_size = checked_limit(max_size)
+    emissions = int(np.diff(tables.sensor.starts)[tables.signal].sum())
+    per_point = model.n_states * (max(emissions, model.n_observations) + model.n_actions)
+
+    def size(resolution: int) -> float:
+        return count_points(model.n_states, resolution) * per_point
+
+    if resolution is None:
+        quick = (
+            r for r in reversed(_DEFAULT_RESOLUTIONS) if size(r) <= min(_DEFAULT_SIZE, max_size)
+        )
+        resolution = next(quick, _DEFAULT_RESOLUTIONS[0])
+    resolution = checks.integer("resolution", resolution, least=1)
+    if size(resolution) > max_size:
+        coarser = "a lower resolution, " if size(_DEFAULT_RESOLUTIONS[0]) <= max_size else ""
+        raise checks.TooLargeError(
+            f"value iteration on {model.n_states} states at resolution {resolution} needs "
+            f"{spell(count_points(model.n_states, resolution))} grid points and "
+            f"{spell(size(resolution))} operations a sweep, above max_size = {max_size:.2g}: "
+            f"use {coarser}BeliefGraph, Lookahead or RecedingHorizon"
+        )
+    return resolution

@@ -1,0 +1,50 @@
+"""The `detenv` command. Its modules import numba and the like only inside a command."""
+
+import os
+import sys
+import warnings
+from typing import NoReturn
+
+import typer
+
+from planners.cli.paper import paper
+from planners.cli.run import run
+
+app = typer.Typer(
+    help="Plan and learn in MDPs while an adversary tracks you.",
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (paper, run):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> NoReturn:
+    """Run the command. Bad input ends it with one line on standard error, and status 2."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            status = app(arguments or ["--help"], prog_name="detenv", standalone_mode=False)
+        except (KeyboardInterrupt, typer.Abort):
+            status = 130
+        except BrokenPipeError:  # The reader has gone, as under `| head`.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            status = 141
+        except (ValueError, OSError, ImportError, MemoryError) as error:
+            status = _say("error", error)
+        except Exception as error:
+            # A usage error. Its class lives in click or in typer, by typer's version.
+            if not hasattr(error, "format_message"):
+                raise
+            status = _say("error", error.format_message())
+    sys.exit(status or 0)
+
+
+def _say(kind: str, message: object) -> int:
+    from planners.cli.output import printable
+
+    print(f"detenv: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
+    return 2

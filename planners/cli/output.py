@@ -1,0 +1,46 @@
+"""Print results as tables or as JSON. Users' text is never read as markup or as control codes."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+def printable(text: str) -> str:
+    """`text`, with control characters spelt out."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def print_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[str]], *, text_columns: int = 1
+) -> None:
+    """A table whose first `text_columns` align left, and the rest right."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for column, name in enumerate(header):
+        table.add_column(
+            name, justify="left" if column < text_columns else "right", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*map(printable, row))
+    width = None if sys.stdout.isatty() else 1000
+    console = Console(markup=False, emoji=False, highlight=False, width=width)
+    console.print(printable(title), style="bold")
+    console.print(table)
+
+
+def print_json(results: Any) -> None:
+    """Strict JSON: a number that is not finite becomes null."""
+    print(json.dumps(_finite(results), indent=2))
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""Run agents and measure them."""

@@ -1,0 +1,126 @@
+"""Measure one agent."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from detenv import checks
+from detenv.arrays import Floats
+from detenv.problem import Problem
+from planners.evaluation.policies import as_policy
+from planners.evaluation.rollout import default_steps, play
+from planners.evaluation.statistics import Estimate
+from planners.progress import progress_bar
+
+_MOST_NUMBERS = 10**8
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """What `evaluate` measured. A figure per step is a total over all episodes, over their steps.
+
+    Attributes:
+        discounted_return: of the env's reward, from reset.
+        reward_per_step: the nominal reward R(x, u), unweighted.
+        detection_per_step: the adversary's belief in the true state.
+        arrival_rate: the share of episodes that reached a terminal state.
+        episode_length: in steps.
+        replaced_per_step: the share of actions that were prohibited, and so replaced.
+        surprised_per_step: the share of steps that surprised the adversary.
+        returns: [episodes], each episode's discounted return, for paired comparisons.
+        running_reward, running_detection: [steps], the figure per step over steps 0 to t.
+        seconds_per_decision: the agent's time, with its decisions made in batches.
+    """
+
+    episodes: int
+    steps: int
+    seed: int
+    discounted_return: Estimate
+    reward_per_step: Estimate
+    detection_per_step: Estimate
+    arrival_rate: Estimate
+    episode_length: Estimate
+    replaced_per_step: Estimate
+    surprised_per_step: Estimate
+    returns: Floats = field(repr=False)
+    running_reward: Floats = field(repr=False)
+    running_detection: Floats = field(repr=False)
+    seconds_per_decision: float
+
+    def estimates(self) -> dict[str, Estimate]:
+        """Every `Estimate` above, by name."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, Estimate)}
+
+    def summary(self) -> dict[str, Any]:
+        """Everything but the arrays, ready for JSON."""
+        scalars = {name: value for name, value in vars(self).items() if np.isscalar(value)}
+        return scalars | {
+            name: {"mean": estimate.mean, "stderr": estimate.stderr}
+            for name, estimate in self.estimates().items()
+        }
+
+
+def evaluate(
+    agent: Any,
+    problem: Problem,
+    *,
+    episodes: int = 1000,
+    steps: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Evaluation:
+    """Play `episodes` of at most `steps` steps, with prohibited actions replaced as in the env.
+
+    Args:
+        agent: a planner, a Stable-Baselines3 model (played deterministically, with masks if it
+            takes them), or a function from one observation to an action.
+        steps: by default 200, or more for a far target or a discount near 1.
+        seed: agents evaluated with the same seed meet the same random numbers.
+        progress: show a progress bar on a terminal.
+    """
+    policy = as_policy(agent, checks.instance("problem", problem, Problem))
+    episodes = checks.integer("episodes", episodes, least=1, below=_MOST_NUMBERS)
+    steps = default_steps(problem) if steps is None else steps
+    steps = checks.integer("steps", steps, least=1, below=_MOST_NUMBERS)
+    seed = checks.integer("seed", seed)
+
+    totals, by_step, seconds = np.zeros((7, episodes)), np.zeros((3, steps)), 0.0
+    returns, lengths, rewards, detections, arrivals, replaced, surprised = totals
+    with progress_bar("evaluating", episodes * steps, shown=progress) as report:
+        done = 0
+        for step in play(policy, problem, episodes=episodes, steps=steps, seed=seed):
+            outcome, running = step.outcome, step.episodes
+            returns[running] += problem.model.discount**step.t * outcome.reward
+            lengths[running] += 1
+            rewards[running] += outcome.nominal_reward
+            detections[running] += outcome.detection
+            arrivals[running] += outcome.terminated
+            replaced[running] += outcome.replaced
+            surprised[running] += outcome.surprised
+            by_step[:, step.t] += (
+                len(running),
+                outcome.nominal_reward.sum(),
+                outcome.detection.sum(),
+            )
+            seconds += step.seconds
+            done += len(running) + int(outcome.terminated.sum()) * (steps - 1 - step.t)
+            report(done)
+
+    steps_so_far, reward_so_far, detection_so_far = by_step.cumsum(axis=1)
+    return Evaluation(
+        episodes=episodes,
+        steps=steps,
+        seed=seed,
+        discounted_return=Estimate.of(returns),
+        reward_per_step=Estimate.of_ratio(rewards, lengths),
+        detection_per_step=Estimate.of_ratio(detections, lengths),
+        arrival_rate=Estimate.of(arrivals),
+        episode_length=Estimate.of(lengths),
+        replaced_per_step=Estimate.of_ratio(replaced, lengths),
+        surprised_per_step=Estimate.of_ratio(surprised, lengths),
+        returns=returns,
+        running_reward=reward_so_far / steps_so_far,
+        running_detection=detection_so_far / steps_so_far,
+        seconds_per_decision=float(seconds / lengths.sum()),
+    )

@@ -1,0 +1,1 @@
+"""What the planners are made of: a tree of beliefs, and a graph of them."""

@@ -1,0 +1,111 @@
+"""Value iteration on a finite set of beliefs, the nodes, each with a vector of values over x.
+
+A posterior is seldom a node, so a `Locator` writes it as a mixture of nodes. Its detection is
+known exactly, though. The table therefore holds only what comes after that,
+
+    W(x, o) = V(x, o) + w_detection o(x),
+
+and the mixture stands in for W alone.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from detenv.arrays import Floats, Ints
+from detenv.problem import Problem
+from planners.kernels.graph import Graph, expect, sweep
+from planners.search.reach import Reach
+from planners.search.tree import Tree
+
+Locator = Callable[[Floats, Ints], tuple[Ints, Floats]]
+"""(beliefs [X, B], the observations that led to them [B]) -> (nodes [K, B], weights [K, B])"""
+
+_BLOCK_ENTRIES = 2**15
+
+
+class Convergence(NamedTuple):
+    iterations: int
+    error_bound: float  # on the distance from the graph's exact values
+    converged: bool
+
+
+def detection_values(problem: Problem, states: Ints, beliefs: Floats) -> Floats:
+    """[S, B]: V - W, what being seen in `states` at `beliefs` [X, B] is worth."""
+    weights = np.where(problem.tables.terminal[states], 0.0, -problem.w_detection)
+    return weights[:, None] * beliefs[states]
+
+
+def link(problem: Problem, beliefs: Floats, locate: Locator, mixed: int) -> Graph:
+    """The graph on the columns of `beliefs`, [X, N]. `locate` gives mixtures of `mixed` nodes."""
+    model, count = problem.model, beliefs.shape[1]
+    graph = Graph(
+        stage=np.empty((model.n_states, model.n_actions, count)),
+        nodes=np.zeros((model.n_observations, mixed, count), np.uint32),
+        weights=np.zeros((model.n_observations, mixed, count)),
+    )
+    tree, everywhere = Tree(problem), Reach(problem.tables, np.arange(model.n_states))
+    width = max(16, _BLOCK_ENTRIES // model.n_states)
+    for first in range(0, count, width):
+        lanes = slice(first, first + width)
+        block = np.ascontiguousarray(beliefs[:, lanes])
+
+        def leaf(states: Ints, posteriors: Floats, ys: Ints, lanes: slice = lanes) -> Floats:
+            observations = np.unique(ys)
+            for table, found in zip(graph[1:], locate(posteriors, ys), strict=True):
+                table[observations, :, lanes] = found.reshape(
+                    mixed, len(observations), -1
+                ).swapaxes(0, 1)
+            return detection_values(problem, states, posteriors)
+
+        now = detection_values(problem, everywhere.step.states, block)
+        graph.stage[:, :, lanes] = tree.block_values(everywhere, block, leaf) - now[:, None]
+    return graph
+
+
+def solve(
+    problem: Problem,
+    graph: Graph,
+    values: Floats,
+    *,
+    tolerance: float,
+    max_iterations: int,
+    report: Callable[[Convergence], bool | None] = lambda _: None,
+) -> Convergence:
+    """Iterate `values`, W as [X, N], in place until they are within `tolerance` of the solution.
+
+    `report` hears of each sweep, and may return True to stop.
+    """
+    model, rules = problem.model, problem.tables
+    # As for the nominal values: sweep in place to carry the terminal states' value outwards,
+    # or plainly, so that the least and the greatest change bracket the solution.
+    in_place = bool(model.terminal)
+    order = np.argsort(-model.nominal.values, kind="stable")
+    orders = order, order[::-1].copy()
+    first_arrival = np.searchsorted(rules.filter.state, np.arange(model.n_states + 1))
+    scratch = np.empty((4, values.shape[1]))
+    arrived = np.empty((len(rules.filter.state), values.shape[1]))
+    expect(rules, graph, 0, len(arrived), values, arrived)
+    reach = model.discount / (1 - model.discount)
+    for iteration in range(1, max_iterations + 1):
+        least, most = sweep(
+            rules,
+            graph,
+            orders[iteration % 4 == 0],
+            first_arrival,
+            in_place,
+            scratch,
+            arrived,
+            values,
+        )
+        middle = 0.0 if in_place else (least + most) / 2
+        change = max(most - middle, middle - least)
+        rounding = 8 * np.spacing(np.abs(values[:, 0]).max())
+        status = Convergence(
+            iteration, reach * change, bool(change <= max(tolerance / reach, rounding))
+        )
+        if report(status) or status.converged:
+            break
+    values += reach * middle
+    return status

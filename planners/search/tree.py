@@ -1,0 +1,213 @@
+"""Exact search of the tree of beliefs that the ego's observations can lead to.
+
+There is one tree, whatever the ego does. It is walked depth first, a block of sibling and cousin
+beliefs at a time, and values flow back up through the kernels in `planners.kernels.backup`.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from detenv.arrays import Floats, Ints
+from detenv.kernels.compiler import pinned
+from detenv.kernels.filter import Forecast, forecast_of, posteriors_of
+from detenv.kernels.rules import Weights
+from detenv.problem import Problem
+from planners.kernels import backup
+from planners.search.reach import Reach
+
+Leaf = Callable[[Ints, Floats, Ints], Floats]
+"""(states [S], beliefs [X, B], the observations that led to them [B]) -> values [S, B]"""
+
+_BLOCK_ENTRIES = 2**15  # A block of beliefs stays in the processor's cache.
+_PLAN_ENTRIES = 2**18
+_CACHED_ENTRIES = 2**24
+
+_stage_rewards, _prohibit = pinned(backup.stage_rewards), pinned(backup.prohibit)
+_fold, _fold_last = pinned(backup.fold), pinned(backup.fold_last)
+_back_up = pinned(backup.back_up)
+
+
+class OutOfTimeError(Exception):
+    """The deadline passed in mid-search."""
+
+
+class _Descent(NamedTuple):
+    safe: bool  # nothing in this tree can surprise the adversary
+    deadline: float
+    leaf: Leaf | None
+
+
+class Tree:
+    """Searches of one problem.
+
+    Args:
+        open_loop: commit to a sequence of actions, and rule it out if any is ever prohibited.
+            Otherwise choose each action, among those allowed, after seeing where the last led.
+        w_tail: added to the detection weight after the first step.
+    """
+
+    def __init__(self, problem: Problem, *, open_loop: bool = False, w_tail: float = 0.0) -> None:
+        self.problem, self.open_loop, self.w_tail = problem, open_loop, w_tail
+        self._rules = rules = problem.tables
+        self._deep_weights = rules.weights._replace(detection=problem.w_detection + w_tail)
+        self._squared_sensor = rules.filter.sensor._replace(values=rules.filter.sensor.values**2)
+        self._lanes = max(16, min(4096, _BLOCK_ENTRIES // problem.model.n_states))
+        self._reaches: dict[int, Reach] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Tree, open_loop=self.open_loop, w_tail=self.w_tail), (self.problem,)
+
+    def action_values(
+        self,
+        x: Ints,
+        beliefs: Floats,
+        horizon: int,
+        *,
+        leaf: Leaf | None = None,
+        deadline: float = math.inf,
+    ) -> Floats:
+        """[B, U], for states [B] and beliefs [B, X].
+
+        After `horizon` steps the search ends on `leaf`, or else on the nominal value.
+        """
+        n_actions = self.problem.model.n_actions
+        out = np.empty((len(x), n_actions))
+        for state, members in _by_state(x, self._width(horizon)):
+            roots = np.ascontiguousarray(beliefs[members].T)
+            descent = _Descent(self._is_safe(state, roots, horizon), deadline, leaf)
+            plans = self._plan_values(
+                self.reach(state), roots, horizon, self._rules.weights, descent
+            )
+            out[members] = plans.reshape(n_actions, -1, roots.shape[1]).max(axis=1).T
+        return out
+
+    def block_values(self, reach: Reach, beliefs: Floats, leaf: Leaf) -> Floats:
+        """[S, U, B]: one backup onto `leaf`, for all the states of `reach` at beliefs [X, B]."""
+        descent = _Descent(self._rules.unsurprisable, math.inf, leaf)
+        return self._plan_values(reach, beliefs, 1, self._rules.weights, descent)
+
+    def reach(self, x: int) -> Reach:
+        """The first step from x."""
+        reach = self._reaches.get(x)
+        if reach is None:
+            if (
+                len(self._reaches) * (len(self._rules.filter.restart_scale) + 4096)
+                > _CACHED_ENTRIES
+            ):
+                self._reaches.clear()
+            reach = self._reaches[x] = Reach(self._rules, np.array([x]))
+        return reach
+
+    def size(self, x: int, horizon: int, *, limit: float = math.inf) -> float:
+        """Roughly how many operations a search from x takes. Past `limit`, it is extrapolated."""
+        model, reach = self.problem.model, self.reach(x)
+        branching = float(model.n_actions) if self.open_loop else 1.0
+        total, nodes = 0.0, 1.0
+        with np.errstate(over="ignore"):
+            for remaining in range(horizon, 0, -1):
+                plans = np.power(branching, remaining - 1)
+                step = reach.step
+                total += nodes * (8 * model.n_states + plans * (len(step.moves.values) + 100))
+                if remaining == 2 and self._rules.unsurprisable:
+                    break
+                nodes *= len(step.observations)
+                if total <= limit:
+                    reach = reach.next
+        return float(total)
+
+    def _plan_values(
+        self, reach: Reach, beliefs: Floats, remaining: int, weights: Weights, descent: _Descent
+    ) -> Floats:
+        """[S, U, (plans, B)]: the value of each first action, and each plan after it."""
+        if time.perf_counter() > descent.deadline:
+            raise OutOfTimeError
+        rules, step = self._rules, reach.step
+        n_actions, lanes = rules.rewards.shape[1], beliefs.shape[1]
+        stage = np.empty((len(step.states), n_actions, lanes))
+        _stage_rewards(rules, weights, step.states, beliefs, stage)
+        ends_on_nominal = remaining == 1 and descent.leaf is None
+        if not (ends_on_nominal and descent.safe):
+            forecast = forecast_of(rules.filter, beliefs, step.wanted)
+        if not descent.safe:
+            mask = np.empty(n_actions, np.bool_)
+            _prohibit(rules, step.states, beliefs, forecast.scale, self.open_loop, mask, stage)
+        if ends_on_nominal:
+            arrived = np.repeat(weights.nominal * reach.nominal_values, lanes, axis=1)
+        else:
+            arrived = self._arrival_values(reach, forecast, remaining - 1, descent)
+        values = np.empty((*stage.shape[:2], arrived.shape[1]))
+        _back_up(step, rules.discount, stage, arrived, values)
+        return values
+
+    def _arrival_values(
+        self, reach: Reach, forecast: Forecast, remaining: int, descent: _Descent
+    ) -> Floats:
+        """[a, (plans, B)]: the value of each arrival, averaged over its observations."""
+        rules, step, weights = self._rules, reach.step, self._deep_weights
+        lanes = forecast.scale.shape[1]
+        plans = rules.rewards.shape[1] ** remaining if self.open_loop else 1
+        shape = (len(step.arrivals), plans, lanes)
+        plain_sensor = not self.problem.model.sensor_depends_on_action
+        if remaining == 1 and descent.safe and descent.leaf is None and plain_sensor:
+            tails = reach.nominal_action_values if self.open_loop else reach.nominal_values
+            arrived = np.empty(shape)
+            _fold_last(rules, weights, step, self._squared_sensor, forecast, tails, arrived)
+            return arrived.reshape(len(arrived), -1)
+
+        arrived = np.zeros(shape)
+        run = max(1, self._width(remaining) // lanes)
+        for first in range(0, len(step.observations), run):
+            ys = step.observations[first : first + run].repeat(lanes)
+            beliefs = posteriors_of(rules.filter, forecast, _parents(lanes, len(ys)), ys)
+            if remaining == 0:
+                assert descent.leaf is not None
+                children = descent.leaf(reach.successors, beliefs, ys)
+            else:
+                children = self._plan_values(reach.next, beliefs, remaining, weights, descent)
+                if not self.open_loop:
+                    children = _best(children)
+            _fold(step, first, children.reshape(len(children), plans, len(ys)), arrived)
+        return arrived.reshape(len(arrived), -1)
+
+    def _is_safe(self, x: int, beliefs: Floats, horizon: int) -> bool:
+        """An ego that the adversary thinks possible stays so, as long as its states are covered."""
+        if self._rules.unsurprisable:
+            return True
+        reach = self.reach(x)
+        for _ in range(horizon - 1):
+            if not reach.covered:
+                return False
+            reach = reach.next
+        return reach.covered and bool(beliefs[x].all())
+
+    def _width(self, remaining: int) -> int:
+        """The most lanes in a block with this many steps below it."""
+        plans = self.problem.model.n_actions**remaining if self.open_loop else 1
+        return int(max(1, min(self._lanes, _PLAN_ENTRIES // plans)))
+
+
+def _best(values: Floats) -> Floats:
+    best = np.empty(values.shape[::2])
+    backup.keep_best(values, best)
+    return best
+
+
+@lru_cache(maxsize=256)
+def _parents(lanes: int, count: int) -> Ints:
+    return np.arange(count, dtype=np.uint32) % np.uint32(lanes)
+
+
+def _by_state(x: Ints, most: int) -> Iterator[tuple[int, Ints | slice]]:
+    """Each state in a batch, with up to `most` of the places that hold it."""
+    if len(x) == 1:
+        yield int(x[0]), slice(None)
+        return
+    order = np.argsort(x, kind="stable")
+    for members in np.split(order, np.flatnonzero(np.diff(x[order])) + 1):
+        for first in range(0, len(members), most):
+            yield int(x[members[0]]), members[first : first + most]
