@@ -9,12 +9,18 @@ if TYPE_CHECKING:
     from planners.agents.planner import Planner as Planner
     from planners.agents.receding_horizon import RecedingHorizon as RecedingHorizon
     from planners.agents.value_iteration import ValueIteration as ValueIteration
+    from planners.evaluation.compare import Comparison as Comparison
+    from planners.evaluation.compare import compare as compare
     from planners.evaluation.evaluate import Evaluation as Evaluation
     from planners.evaluation.evaluate import evaluate as evaluate
     from planners.evaluation.statistics import Estimate as Estimate
+    from planners.rl.training import train as train
+    from planners.sweeps.budget import meet_budget as meet_budget
+    from planners.sweeps.sweep import sweep as sweep
 
 # Names load on first use, so that `detenv --help` does not wait for numba.
 _HOMES = {
+    "Comparison": "evaluation.compare",
     "Estimate": "evaluation.statistics",
     "Evaluation": "evaluation.evaluate",
     "Lookahead": "agents.lookahead",
@@ -22,7 +28,11 @@ _HOMES = {
     "Planner": "agents.planner",
     "RecedingHorizon": "agents.receding_horizon",
     "ValueIteration": "agents.value_iteration",
+    "compare": "evaluation.compare",
     "evaluate": "evaluation.evaluate",
+    "meet_budget": "sweeps.budget",
+    "sweep": "sweeps.sweep",
+    "train": "rl.training",
 }
 __all__ = [*_HOMES]
 

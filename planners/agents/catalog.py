@@ -40,6 +40,10 @@ def settings_of(name: str) -> list[str]:
 
 def make_agent(spec: str, problem: Problem, *, seed: int = 0, progress: bool = False) -> Any:
     """The planner that `spec` names, or the agent saved in the file that it names."""
+    if spec.lower().endswith(".zip"):
+        from planners.rl.saved import load_model
+
+        return load_model(spec)
     name, settings = parse_spec(spec)
     known = settings_of(name)
     for key in settings:

@@ -7,8 +7,12 @@ from typing import NoReturn
 
 import typer
 
+from planners.cli.check import check
+from planners.cli.compare import compare
 from planners.cli.paper import paper
 from planners.cli.run import run
+from planners.cli.sweep import sweep
+from planners.cli.train import train
 
 app = typer.Typer(
     help="Plan and learn in MDPs while an adversary tracks you.",
@@ -17,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (paper, run):
+for command in (paper, check, run, train, compare, sweep):
     app.command()(command)
 
 

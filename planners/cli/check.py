@@ -1,0 +1,6 @@
+"""`detenv check`."""
+
+
+def check() -> None:
+    """Not written yet."""
+    raise NotImplementedError

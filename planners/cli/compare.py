@@ -1,0 +1,6 @@
+"""`detenv compare`."""
+
+
+def compare() -> None:
+    """Not written yet."""
+    raise NotImplementedError

@@ -1,0 +1,6 @@
+"""`detenv sweep`."""
+
+
+def sweep() -> None:
+    """Not written yet."""
+    raise NotImplementedError

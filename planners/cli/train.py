@@ -1,0 +1,6 @@
+"""`detenv train`."""
+
+
+def train() -> None:
+    """Not written yet."""
+    raise NotImplementedError
