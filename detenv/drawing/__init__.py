@@ -1,0 +1,1 @@
+"""Pictures of episodes, and the look of every figure."""
