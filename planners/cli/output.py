@@ -1,7 +1,5 @@
 """Print results as tables or as JSON. Users' text is never read as markup or as control codes."""
 
-import json
-import math
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -35,12 +33,6 @@ def print_table(
 
 def print_json(results: Any) -> None:
     """Strict JSON: a number that is not finite becomes null."""
-    print(json.dumps(_finite(results), indent=2))
+    from planners.evaluation.records import strict_json
 
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    print(strict_json(results))

@@ -1,0 +1,82 @@
+"""Write results as CSV and JSON, whole or not at all. The same results give the same bytes."""
+
+import csv
+import json
+import math
+import os
+import platform
+from collections.abc import Iterable, Mapping
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from detenv.formats.atomic import atomic_write
+from detenv.formats.errors import FilePath
+
+_PACKAGES = (
+    *("detenv", "gymnasium", "numba", "numpy", "scipy"),
+    *("stable-baselines3", "sb3-contrib", "torch"),
+)
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def write_csv(path: FilePath, rows: Iterable[Mapping[str, Any]]) -> None:
+    """One line per row, under the keys in the order they first appear.
+
+    Floats keep every digit, and what is missing or not finite is left empty. Text that a
+    spreadsheet would run as a formula gets a leading apostrophe.
+    """
+    table = [{_cell(key): _cell(value) for key, value in row.items()} for row in rows]
+    header = list(dict.fromkeys(key for row in table for key in row))
+    with (
+        atomic_write(path) as temporary,
+        temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        writer = csv.DictWriter(file, header)
+        writer.writeheader()
+        writer.writerows(table)
+
+
+def write_json(path: FilePath, data: Any) -> None:
+    """`data` as `strict_json`."""
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(f"{strict_json(data)}\n".encode())
+
+
+def strict_json(data: Any) -> str:
+    """JSON that any parser reads: a number that is not finite becomes null."""
+    return json.dumps(_plain(data), indent=2)
+
+
+def versions() -> dict[str, str]:
+    """The versions of Python and of the installed packages that results depend on."""
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+def _plain(value: Any) -> Any:
+    """`value` in Python's own types, with None for a number that is not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _cell(value: Any) -> Any:
+    value = _plain(value)
+    if isinstance(value, list | dict):
+        return json.dumps(value)
+    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
+        return f"'{value}"
+    return value
