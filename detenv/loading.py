@@ -1,37 +1,213 @@
-"""`load`: a problem from a name, with overrides."""
+"""`load`: a problem from a name, a file or an object, with keywords that override it."""
 
+import numbers
 import os
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from detenv import checks
 from detenv.adversary import Adversary
+from detenv.arrays import Bools
+from detenv.formats.ascii_map import read_ascii_map
+from detenv.formats.description import (
+    ADVERSARY_KEYS,
+    GRID_KEYS,
+    MATRIX_KEYS,
+    SCEN_KEYS,
+    WEIGHT_KEYS,
+    Description,
+)
+from detenv.formats.errors import FileError, FilePath, blaming
+from detenv.formats.model_archive import read_model, same_model
+from detenv.formats.movingai import overlay_on_map, read_movingai_map
+from detenv.formats.pomdp import read_pomdp
+from detenv.formats.scenario import read_scenario
 from detenv.model import Model
 from detenv.problem import Problem
 from detenv.worlds.builtin import WORLDS
+from detenv.worlds.gridworld import grid_world, warn_if_target_is_hidden
 
-Source: TypeAlias = Problem | Model | str | os.PathLike[str]
+Source: TypeAlias = Problem | Model | FilePath
 
-_WEIGHTS = ("w_nominal", "w_detection", "surprise_cost")
-_ADVERSARY = ("prior", "ties", "temperature", "policy")
+_READERS: dict[str, Callable[[FilePath], Description]] = {
+    ".toml": read_scenario,
+    ".txt": read_ascii_map,
+    ".map": read_movingai_map,
+    ".pomdp": read_pomdp,
+    ".mdp": read_pomdp,
+    ".npz": read_model,
+}
+_PROBLEM_KEYS = (*WEIGHT_KEYS, *ADVERSARY_KEYS, "adversary")
+_KEYS_OFF_THE_MAP = ("discount", "rewards", "sensor", "observation_names")
+"""What can change in a built grid world and leave its `grid` true."""
 
 
 def load(source: Source | None, /, **overrides: Any) -> Problem:
-    """The problem that `source` names. Keywords override its weights and its adversary."""
-    if source is None:
-        raise ValueError("problem= is needed: a Problem, a built-in name or a path")
-    checks.keys("option", overrides, (*_WEIGHTS, *_ADVERSARY))
-    if isinstance(source, Model):
-        source = Problem(source)
-    if not isinstance(source, Problem):
-        source = WORLDS[checks.choice("world", source, WORLDS)]()
-    if not overrides:
+    """The problem that `source` describes. Each keyword overrides one thing and keeps the rest.
+
+        load("radar-grid", w_detection=0.8, sigma=2)
+        load("city.map", start=(11, 200), target=(235, 246), radars=[(109, 153)])
+
+    Args:
+        source: a `Problem`, a `Model`, a built-in name ("three-state", "radar-grid", "corridors")
+            or the path of a .toml, .txt, .map, .POMDP, .MDP or .npz file.
+        overrides: the keywords of `Problem` and of `Adversary`, where `prior` may be "uniform".
+            For a grid world named or in a text file, those of `grid_world`; `scen`, a MovingAI
+            .scen file, and `scen_row`, counted from 0, also give a start and a target. For any
+            other source, those of `Model`, where `start` may be one state.
+
+    Raises:
+        FileError: if a file is missing or wrong.
+    """
+    if isinstance(source, Problem) and not overrides:
         return source
-    adversary = source.adversary
-    if changes := {key: overrides.pop(key) for key in _ADVERSARY if key in overrides}:
-        adversary = Adversary(source.model, **{"prior": adversary.prior} | changes)
-    weights = {
-        "w_nominal": source.w_nominal,
-        "w_detection": source.w_detection,
-        "surprise_cost": source.given_surprise_cost,
+    path = _path_of(source)
+    described = _describe(source) if path is None else _read(path)
+    _check_overrides(overrides, described)
+    layer = Description(_implied_by(overrides) | overrides)
+    is_grid = "layout" in described.settings
+    described = overlay_on_map(described, layer) if is_grid else described | layer
+    with described.blaming(path):
+        model = _build_grid(described) if is_grid else _build_from_matrices(described)
+    with described.blaming(None):
+        adversary = _build_adversary(model, described, overrides)
+        return Problem(adversary.model, adversary=adversary, **described.pick(WEIGHT_KEYS))
+
+
+def _path_of(source: object) -> Path | None:
+    """The file that `source` names, if it is no object or built-in name."""
+    if isinstance(source, Problem | Model):
+        return None
+    if not isinstance(source, str | os.PathLike):
+        raise ValueError(
+            f"problem must be a Problem, a Model, a built-in name or a path, got {source!r}"
+        )
+    path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's raises for an unknown user)
+    with blaming(path):
+        is_name = str(source) in WORLDS or not (path.suffix or path.parent.name or path.exists())
+    return None if is_name else path
+
+
+def _read(path: Path) -> Description:
+    if reader := _READERS.get(path.suffix.lower()):
+        return reader(path)
+    with blaming(path):
+        path.stat()
+    if path.suffix.lower() == ".scen":
+        raise FileError(path, None, "it holds no map: load its .map file, with this one as scen=")
+    raise FileError(path, None, f"unknown kind of file: it must end in {', '.join(_READERS)}")
+
+
+def _describe(source: Source | None) -> Description:
+    if isinstance(source, Model):
+        return Description({"model": source})
+    if not isinstance(source, Problem):
+        return Description(WORLDS[checks.choice("world", str(source), WORLDS)])
+    return Description(
+        {
+            "model": source.model,
+            "w_nominal": source.w_nominal,
+            "w_detection": source.w_detection,
+            "surprise_cost": source.given_surprise_cost,
+            **_options_of(source.adversary),
+            "adversary": source.adversary,
+        }
+    )
+
+
+def _options_of(adversary: Adversary) -> dict[str, Any]:
+    """The keywords that build `adversary`. A prior that is the start will follow a new start."""
+    return {
+        "prior": None
+        if np.array_equal(adversary.prior, adversary.model.start)
+        else adversary.prior,
+        "ties": adversary.ties,
+        "temperature": adversary.temperature,
+        "policy": adversary.given_policy,
     }
-    return Problem(source.model, adversary=adversary, **weights | overrides)
+
+
+def _check_overrides(overrides: dict[str, Any], described: Description) -> None:
+    model = described.settings.get("model")
+    keys: tuple[str, ...]
+    if "layout" in described.settings:
+        keys, kind = GRID_KEYS, "a grid world"
+    elif model is not None and model.grid is not None:
+        keys, kind = _KEYS_OFF_THE_MAP, "a grid world that is already built (load its name or map)"
+    else:
+        keys, kind = MATRIX_KEYS, "a model given by matrices"
+    try:
+        checks.keys("keyword", overrides, (*_PROBLEM_KEYS, *keys))
+    except ValueError as error:
+        raise ValueError(f"for {kind}: {error}") from None
+
+
+def _implied_by(overrides: dict[str, Any]) -> dict[str, Any]:
+    """The options that must give way for the adversary to be what `overrides` ask."""
+    implied: dict[str, Any] = {}
+    if overrides.get("adversary") is not None:
+        implied = _options_of(checks.instance("adversary", overrides["adversary"], Adversary))
+    elif "adversary" in overrides:
+        implied = {"prior": None, "ties": "first", "temperature": 0.0, "policy": None}
+    if overrides.get("policy") is not None:
+        implied |= {"ties": "first", "temperature": 0.0}
+    elif "ties" in overrides or "temperature" in overrides:
+        implied |= {"policy": None}
+    return implied
+
+
+def _build_grid(described: Description) -> Model:
+    keywords = described.pick(tuple(key for key in GRID_KEYS if key not in SCEN_KEYS))
+    return grid_world(described.settings["layout"], **keywords)
+
+
+def _build_from_matrices(described: Description) -> Model:
+    arguments = described.pick(MATRIX_KEYS)
+    model: Model | None = described.settings.get("model")
+    if model is None:
+        _check_complete(arguments)
+    start = arguments.get("start")
+    state = arguments.pop("start") if isinstance(start, str | numbers.Integral) else None
+    if model is None:
+        model = Model(**arguments)
+    elif arguments:
+        model = model.replace(**arguments)
+    if "discount" in arguments:
+        warn_if_target_is_hidden(model)
+    return model if state is None else model.replace(start=_certainly_in(state, model))
+
+
+def _check_complete(arguments: dict[str, Any]) -> None:
+    for key in ("sensor", "rewards", "discount"):
+        if arguments.get(key) is None:
+            raise ValueError(f"{key} is missing: write it in the file, or pass {key}=")
+    if checks.number("discount", arguments["discount"]) == 1:
+        raise ValueError("a discount of 1 makes values infinite: pass discount=0.99, say")
+
+
+def _certainly_in(state: Any, model: Model) -> Bools:
+    """The start distribution of a state given by name or index."""
+    if isinstance(state, str) and model.state_names is not None:
+        state = model.state_names.index(checks.choice("start", state, model.state_names))
+    certain: Bools = np.arange(model.n_states) == checks.integer(
+        "start", state, below=model.n_states
+    )
+    return certain
+
+
+def _build_adversary(model: Model, described: Description, overrides: dict[str, Any]) -> Adversary:
+    if (given := overrides.get("adversary")) is not None and given.model is not model:
+        if not same_model(given.model, model):
+            raise ValueError("adversary watches another model: build it on this problem's model")
+        model = given.model
+    ready: Adversary | None = described.settings.get("adversary")
+    if ready is not None and ready.model is model and overrides.keys().isdisjoint(ADVERSARY_KEYS):
+        return ready
+    options = described.pick(ADVERSARY_KEYS)
+    if isinstance(options.get("prior"), str):
+        checks.choice("prior", options["prior"], ["uniform"])
+        options["prior"] = np.full(model.n_states, 1 / model.n_states)
+    return Adversary(model, **options)

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeAlias
 
+from detenv.checks import TooLargeError
+
 FilePath: TypeAlias = str | os.PathLike[str]
 
 
@@ -18,7 +20,7 @@ class FileError(ValueError):
     """
 
     def __init__(self, path: FilePath, line: int | None, cause: str) -> None:
-        self.path, self.line, self.cause = os.fspath(path), line, " ".join(cause.split())
+        self.path, self.line, self.cause = os.fspath(path), line, " ".join(cause.splitlines())
         super().__init__(self.path, self.line, self.cause)
 
     def __str__(self) -> str:
@@ -26,14 +28,24 @@ class FileError(ValueError):
         return f"{place}: {self.cause}"
 
 
+class FileTooLargeError(FileError, TooLargeError):
+    """A file asks for more than the limits allow."""
+
+
+def located(error: ValueError, path: FilePath, line: int | None) -> FileError:
+    """A failed check as a fault at this place, unless it already has one."""
+    if isinstance(error, FileError):
+        return error
+    kind = FileTooLargeError if isinstance(error, TooLargeError) else FileError
+    return kind(path, line, str(error))
+
+
 @contextmanager
 def blaming(path: FilePath, line: int | None = None) -> Iterator[None]:
     """Report a failed check or a failed read inside the block as a fault at this place."""
     try:
         yield
-    except FileError:
-        raise
     except ValueError as error:
-        raise FileError(path, line, str(error)) from None
+        raise located(error, path, line) from None
     except OSError as error:
         raise FileError(path, line, (error.strerror or str(error)).lower()) from None

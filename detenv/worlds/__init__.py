@@ -1,1 +1,1 @@
-"""Builders of models: grid worlds, and the built-in examples."""
+"""Builders of models: grid worlds, Gymnasium's tabular envs, and the built-in examples."""
