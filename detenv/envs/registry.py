@@ -1,4 +1,4 @@
-"""The ids that `gym.make` knows."""
+"""The ids that `gym.make` and `gym.make_vec` know."""
 
 import gymnasium as gym
 
@@ -17,6 +17,7 @@ def register_envs() -> None:
         gym.register(
             env_id,
             entry_point="detenv.envs.single:DetectionEnv",
+            vector_entry_point="detenv.envs.vector:DetectionVectorEnv",
             max_episode_steps=EPISODE_STEPS,
             kwargs=arguments,
         )

@@ -1,0 +1,134 @@
+"""Train a baseline."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from detenv import checks
+from detenv.problem import Problem
+from planners.evaluation.rollout import default_steps
+from planners.progress import progress_bar
+from planners.rl.algorithms import algorithm_named
+
+_ONE_THREAD_STATES = 1000
+_LEAST = {"verbose": 0, "learning_starts": 0, "gradient_steps": -1, "sde_sample_freq": -1}
+
+
+def train(
+    problem: Problem,
+    *,
+    algo: str = "ppo",
+    timesteps: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+    steps: int | None = None,
+    num_envs: int | None = None,
+    callback: Any = None,
+    **hyperparameters: Any,
+) -> Any:
+    """Train a Stable-Baselines3 model on `problem`, with tuned defaults, and return it.
+
+    Args:
+        algo: "ppo", "maskable-ppo", "a2c" or "dqn".
+        timesteps: env steps over all copies, rounded up to whole rollouts.
+        seed: Stable-Baselines3 also seeds the global generators of Python, NumPy and torch with it.
+        progress: show a progress bar on a terminal.
+        steps: the most steps in an episode; by default as for `evaluate`.
+        num_envs: how many copies of the env to step together.
+        callback: a Stable-Baselines3 callback, or a list of them.
+        hyperparameters: keywords of the algorithm's class. `gamma` is the problem's discount.
+    """
+    timesteps = training_length(problem, algo, timesteps)
+    model = new_model(problem, algo, seed=seed, steps=steps, num_envs=num_envs, **hyperparameters)
+    learn(model, timesteps, progress=progress, callback=callback)
+    return model
+
+
+def training_length(problem: Problem, algo: str, timesteps: int | None) -> int:
+    """`timesteps` checked, or the algorithm's default."""
+    if timesteps is not None:
+        return checks.integer("timesteps", timesteps, least=1)
+    model = checks.instance("problem", problem, Problem).model
+    return algorithm_named(algo).default_timesteps(model)
+
+
+def new_model(
+    problem: Problem,
+    algo: str,
+    /,
+    *,
+    seed: int = 0,
+    steps: int | None = None,
+    num_envs: int | None = None,
+    **hyperparameters: Any,
+) -> Any:
+    """An untrained model on its own vector env."""
+    algorithm, model = algorithm_named(algo), checks.instance("problem", problem, Problem).model
+    seed = checks.integer("seed", seed, below=2**32)
+    steps = default_steps(problem) if steps is None else checks.integer("steps", steps, least=1)
+    num_envs = algorithm.default_num_envs(model) if num_envs is None else num_envs
+    learner = algorithm.import_class()
+    _check_hyperparameters(learner, hyperparameters)
+
+    from stable_baselines3.common.vec_env import VecMonitor
+
+    from planners.rl.vec_env import NativeVecEnv
+
+    env = VecMonitor(NativeVecEnv(problem, num_envs=num_envs, max_episode_steps=steps))
+    settings = algorithm.default_settings(model) | hyperparameters
+    try:
+        if "n_epochs" in settings and "batch_size" not in hyperparameters:
+            settings["batch_size"] = _minibatch(settings["n_steps"] * num_envs, settings)
+        with _fastest_threads(model.n_states):
+            untrained = learner("MultiInputPolicy", env, seed=seed, **settings)
+    except (AssertionError, TypeError) as error:
+        raise ValueError(f"{algorithm.name} refuses {hyperparameters}: {error}") from error
+    # Copy i would get seed + i, so that neighbouring seeds shared nearly all their streams.
+    env.seed(seed * num_envs)
+    return untrained
+
+
+def learn(model: Any, timesteps: int, *, progress: bool = False, callback: Any = None) -> None:
+    """Train `model` in place, so that it keeps what it has learnt if interrupted."""
+    from planners.rl.callbacks import Report
+
+    given = callback if isinstance(callback, list) else [callback] if callback else []
+    with (
+        _fastest_threads(model.observation_space["x"].n),
+        progress_bar(f"training {type(model).__name__}", timesteps, shown=progress) as report,
+    ):
+        model.learn(timesteps, callback=[Report(report), *given])
+
+
+def _minibatch(rollout: int, settings: dict[str, Any]) -> int:
+    """The tuned batch size, or the largest below it that divides the rollout."""
+    return next(size for size in range(settings["batch_size"], 0, -1) if rollout % size == 0)
+
+
+def _check_hyperparameters(learner: Callable[..., Any], given: dict[str, Any]) -> None:
+    """Catch the mistakes that would otherwise surface deep inside training."""
+    parameters = inspect.signature(learner).parameters
+    known = [
+        name for name in parameters if name not in ("policy", "env", "seed") and name[0] != "_"
+    ]
+    checks.keys("hyperparameter", given, known)
+    for name, value in given.items():
+        default = parameters[name].default
+        if type(default) is float and not callable(value):
+            checks.number(name, value, least=0)
+        elif type(default) is int and not isinstance(value, tuple):
+            checks.integer(name, value, least=_LEAST.get(name, 1))
+
+
+@contextmanager
+def _fastest_threads(n_states: int) -> Iterator[None]:
+    """Keep torch to one thread while the network is too small to gain from more."""
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(1 if n_states <= _ONE_THREAD_STATES else before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,148 @@
+"""The native vector env, as Stable-Baselines3 wants it."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env.base_vec_env import (
+    VecEnv,
+    VecEnvIndices,
+    VecEnvObs,
+    VecEnvStepReturn,
+)
+
+from detenv.envs.vector import STEP_KEYS, Arrays, DetectionVectorEnv
+from detenv.loading import Source
+
+_RESET_KEYS = ("y", "action_mask")
+_SHARED_ATTRIBUTES = ("problem", "max_episode_steps", "render_mode", "metadata", "spec")
+
+
+class NativeVecEnv(VecEnv):
+    """A `VecEnv` that steps all its copies in one compiled call.
+
+    It gives what a `DummyVecEnv` over `gym.make` gives for the same seeds. Wrap it in `VecMonitor`
+    to log episode returns.
+
+    Args:
+        problem: a `Problem`, or anything else that `detenv.load` takes. Other keywords go to `load`.
+        max_episode_steps: None means 200, and -1 means no limit.
+        on_prohibited, render_mode: as for `detenv.DetectionEnv`.
+    """
+
+    def __init__(
+        self,
+        problem: Source,
+        *,
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        on_prohibited: str = "replace",
+        render_mode: str | None = None,
+        **overrides: Any,
+    ) -> None:
+        self._env = env = DetectionVectorEnv(
+            problem,
+            num_envs=num_envs,
+            max_episode_steps=max_episode_steps,
+            autoreset_mode=AutoresetMode.SAME_STEP,
+            on_prohibited=on_prohibited,
+            render_mode=render_mode,
+            **overrides,
+        )
+        self.problem = env.problem
+        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+        self.metadata["render_fps"] = env.metadata["render_fps"]  # The base class has dropped it.
+
+    def reset(self) -> VecEnvObs:
+        """Reset every copy, with whatever `seed` and `set_options` have stored."""
+        if len(self._options) != self.num_envs:
+            raise ValueError(
+                f"set_options needs one dict, or {self.num_envs} of them, got {len(self._options)}"
+            )
+        if any(self._options):
+            observation, info = self._reset_one_by_one()
+        else:
+            observation, info = self._env.reset(seed=self._seeds)
+        self._reset_seeds()
+        self._reset_options()
+        self.reset_infos = _by_copy(info, _RESET_KEYS)
+        return observation
+
+    def step_async(self, actions: np.ndarray[Any, Any]) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observation, rewards, terminated, truncated, info = self._env.step(self._actions)
+        dones, keys = terminated | truncated, (*_RESET_KEYS, *STEP_KEYS)
+        infos = _by_copy(info, keys)
+        if dones.any():
+            final_infos = _by_copy(info["final_info"], keys)
+            for i in np.flatnonzero(dones):
+                self.reset_infos[i] = {key: infos[i][key] for key in _RESET_KEYS}
+                infos[i] = final_infos[i] | {"terminal_observation": info["final_obs"][i]}
+        for own, cut_short in zip(infos, (truncated & ~terminated).tolist(), strict=True):
+            own["TimeLimit.truncated"] = cut_short
+        return observation, rewards.astype(np.float32), dones, infos
+
+    def action_masks(self) -> np.ndarray[Any, Any]:
+        """[num_envs, U], True for the actions allowed now."""
+        return self._env.action_masks()
+
+    def get_images(self) -> list[Any]:
+        if self.render_mode != "rgb_array":
+            raise ValueError(f"images need render_mode='rgb_array', got {self.render_mode!r}")
+        return self.env_method("render")
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        copies = list(self._get_indices(indices))
+        if attr_name in _SHARED_ATTRIBUTES:
+            return [getattr(self._env, attr_name)] * len(copies)
+        if attr_name in ("observation_space", "action_space"):
+            return [getattr(self, attr_name)] * len(copies)
+        if attr_name in ("action_masks", "render"):
+            return [lambda i=i: self.env_method(attr_name, indices=i)[0] for i in copies]
+        raise AttributeError(f"the copies of a NativeVecEnv have no attribute {attr_name!r}")
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise AttributeError(
+            f"cannot set {attr_name!r}: the copies share one immutable problem, so build another "
+            "NativeVecEnv and pass it to the model's set_env"
+        )
+
+    def env_method(
+        self,
+        method_name: str,
+        *method_args: Any,
+        indices: VecEnvIndices = None,
+        **method_kwargs: Any,
+    ) -> list[Any]:
+        if method_name not in ("action_masks", "render"):
+            raise AttributeError(f"the copies of a NativeVecEnv have no method {method_name!r}")
+        results = getattr(self._env, method_name)(*method_args, **method_kwargs)
+        if results is None:  # There is no render_mode.
+            results = [None] * self.num_envs
+        return [results[i] for i in self._get_indices(indices)]
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def close(self) -> None:
+        self._env.close()
+
+    def _reset_one_by_one(self) -> tuple[Arrays, Arrays]:
+        """Each copy may have options of its own."""
+        if not any(self.reset_infos):  # A partial reset cannot come first.
+            self._env.reset()
+        for i, options in enumerate(self._options):
+            only = {"reset_mask": np.arange(self.num_envs) == i}
+            result = self._env.reset(seed=self._seeds, options=(options or {}) | only)
+        return result
+
+
+def _by_copy(info: Arrays, keys: tuple[str, ...]) -> list[dict[str, Any]]:
+    """A dict of arrays as a list of dicts, with Python scalars as the single env gives them."""
+    columns = [info[key].tolist() if info[key].ndim == 1 else info[key] for key in keys]
+    return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
