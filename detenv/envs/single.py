@@ -7,6 +7,7 @@ import numpy as np
 
 from detenv import checks
 from detenv.arrays import Bools, Floats, Ints
+from detenv.drawing.renderer import RENDER_FPS, RENDER_MODES, Renderer
 from detenv.envs import contract
 from detenv.envs.copies import Copies
 from detenv.loading import Source, load
@@ -40,9 +41,15 @@ class DetectionEnv(gym.Env[Observation, Any]):
     `action_mask` (int8, for `action_space.sample`) and `y` (-1 if there was no observation).
     A step adds `nominal_reward`, `detection`, `replaced` and `surprised`.
 
+    ## Rendering
+    "rgb_array", "ansi" and "human" show the adversary's belief and the ego: on the map if the model
+    has one, or else as bars. Where no window can open, "human" prints the "ansi" frames.
+
     ## Arguments
     `problem` is a `Problem` or anything else that `detenv.load` takes; other keywords go to `load`.
     """
+
+    metadata = {"render_modes": list(RENDER_MODES), "render_fps": RENDER_FPS}  # noqa: RUF012
 
     def __init__(
         self,
@@ -52,6 +59,8 @@ class DetectionEnv(gym.Env[Observation, Any]):
         render_mode: str | None = None,
         **overrides: Any,
     ) -> None:
+        if render_mode is not None:  # Before the problem, which may be slow to load.
+            checks.choice("render_mode", render_mode, RENDER_MODES)
         self.render_mode = render_mode
         self.problem = load(problem, **overrides)
         model = self.problem.model
@@ -60,6 +69,7 @@ class DetectionEnv(gym.Env[Observation, Any]):
         self._ego = Copies(self.problem, 1, self._draw, on_prohibited=on_prohibited)
         self._action = np.zeros(1, np.int64)
         self._has_reset = False
+        self._renderer = None if render_mode is None else Renderer(self.problem, render_mode)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -68,7 +78,10 @@ class DetectionEnv(gym.Env[Observation, Any]):
         super().reset(seed=seed)
         self._ego.reset(opening=opening)
         self._has_reset = True
-        return self._observe()
+        observation, info = self._observe()
+        if self._renderer is not None:
+            self._renderer.reset(observation["x"], observation["belief"])
+        return observation, info
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         self._require_reset()
@@ -79,7 +92,20 @@ class DetectionEnv(gym.Env[Observation, Any]):
         info["detection"] = outcome.detection.item()
         info["replaced"] = outcome.replaced.item()
         info["surprised"] = outcome.surprised.item()
+        if self._renderer is not None:
+            self._renderer.record(observation["x"], observation["belief"])
         return observation, outcome.reward.item(), outcome.terminated.item(), False, info
+
+    def render(self) -> Any:
+        """The present step, as `render_mode` asks."""
+        if self._renderer is None:
+            gym.logger.warn("nothing to render: pass render_mode= to gym.make")
+            return None
+        return self._renderer.render()
+
+    def close(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()
 
     def action_masks(self) -> Bools:
         """[U], True for the actions allowed now."""
