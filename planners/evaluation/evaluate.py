@@ -8,6 +8,7 @@ import numpy as np
 from detenv import checks
 from detenv.arrays import Floats
 from detenv.problem import Problem
+from planners.evaluation.audit import Audit, checked_audit, observer_for
 from planners.evaluation.policies import as_policy
 from planners.evaluation.rollout import default_steps, play
 from planners.evaluation.statistics import Estimate
@@ -31,6 +32,8 @@ class Evaluation:
         returns: [episodes], each episode's discounted return, for paired comparisons.
         running_reward, running_detection: [steps], the figure per step over steps 0 to t.
         seconds_per_decision: the agent's time, with its decisions made in batches.
+        audit_detection_per_step, audit_surprised_per_step: the same figures for the audit's
+            observer, or None without an audit.
     """
 
     episodes: int
@@ -47,6 +50,8 @@ class Evaluation:
     running_reward: Floats = field(repr=False)
     running_detection: Floats = field(repr=False)
     seconds_per_decision: float
+    audit_detection_per_step: Estimate | None = None
+    audit_surprised_per_step: Estimate | None = None
 
     def estimates(self) -> dict[str, Estimate]:
         """Every `Estimate` above, by name."""
@@ -61,6 +66,18 @@ class Evaluation:
         }
 
 
+def checked_settings(
+    problem: Problem, episodes: int, steps: int | None, seed: int
+) -> tuple[int, int, int]:
+    """`evaluate`'s episodes, steps and seed, with the default steps filled in."""
+    steps = default_steps(problem) if steps is None else steps
+    return (
+        checks.integer("episodes", episodes, least=1, below=_MOST_NUMBERS),
+        checks.integer("steps", steps, least=1, below=_MOST_NUMBERS),
+        checks.integer("seed", seed),
+    )
+
+
 def evaluate(
     agent: Any,
     problem: Problem,
@@ -68,6 +85,7 @@ def evaluate(
     episodes: int = 1000,
     steps: int | None = None,
     seed: int = 0,
+    audit: Audit | None = None,
     progress: bool = False,
 ) -> Evaluation:
     """Play `episodes` of at most `steps` steps, with prohibited actions replaced as in the env.
@@ -77,16 +95,19 @@ def evaluate(
             takes them), or a function from one observation to an action.
         steps: by default 200, or more for a far target or a discount near 1.
         seed: agents evaluated with the same seed meet the same random numbers.
+        audit: a second observer, whom the ego did not plan for: any `Adversary` of the same
+            model, or "informed" for one who knows the agent's policy. That one needs a
+            deterministic agent, and asks it about every state it holds possible, at every step.
         progress: show a progress bar on a terminal.
     """
     policy = as_policy(agent, checks.instance("problem", problem, Problem))
-    episodes = checks.integer("episodes", episodes, least=1, below=_MOST_NUMBERS)
-    steps = default_steps(problem) if steps is None else steps
-    steps = checks.integer("steps", steps, least=1, below=_MOST_NUMBERS)
-    seed = checks.integer("seed", seed)
+    episodes, steps, seed = checked_settings(problem, episodes, steps, seed)
+    audit = checked_audit(audit, problem)
+    observer = None if audit is None else observer_for(audit, policy, problem)
 
-    totals, by_step, seconds = np.zeros((7, episodes)), np.zeros((3, steps)), 0.0
-    returns, lengths, rewards, detections, arrivals, replaced, surprised = totals
+    totals, by_step, seconds = np.zeros((9, episodes)), np.zeros((3, steps)), 0.0
+    returns, lengths, rewards, detections, arrivals, replaced, surprised = totals[:7]
+    audited = totals[7:]
     with progress_bar("evaluating", episodes * steps, shown=progress) as report:
         done = 0
         for step in play(policy, problem, episodes=episodes, steps=steps, seed=seed):
@@ -98,6 +119,8 @@ def evaluate(
             arrivals[running] += outcome.terminated
             replaced[running] += outcome.replaced
             surprised[running] += outcome.surprised
+            if observer:
+                audited[:, running] += observer.watch(step)
             by_step[:, step.t] += (
                 len(running),
                 outcome.nominal_reward.sum(),
@@ -119,8 +142,10 @@ def evaluate(
         episode_length=Estimate.of(lengths),
         replaced_per_step=Estimate.of_ratio(replaced, lengths),
         surprised_per_step=Estimate.of_ratio(surprised, lengths),
-        returns=returns,
+        returns=returns.copy(),
         running_reward=reward_so_far / steps_so_far,
         running_detection=detection_so_far / steps_so_far,
         seconds_per_decision=float(seconds / lengths.sum()),
+        audit_detection_per_step=Estimate.of_ratio(audited[0], lengths) if observer else None,
+        audit_surprised_per_step=Estimate.of_ratio(audited[1], lengths) if observer else None,
     )

@@ -42,6 +42,11 @@ def default_steps(problem: Problem) -> int:
     return max(EPISODE_STEPS, 4 * distance, min(steps, 8 * distance))
 
 
+def batch_size(problem: Problem) -> int:
+    """How many observations an agent is shown at once: many, but their beliefs fit in 32 MB."""
+    return max(1, min(_MOST_COPIES, _BATCH_ENTRIES // problem.model.n_states))
+
+
 def play(
     policy: Policy, problem: Problem, *, episodes: int, steps: int, seed: int
 ) -> Iterator[Transition]:
@@ -51,7 +56,7 @@ def play(
     different agents meet the same luck.
     """
     generator = np.random.default_rng(seed)
-    size = max(1, min(_MOST_COPIES, _BATCH_ENTRIES // problem.model.n_states))
+    size = batch_size(problem)
     for first in range(0, episodes, size):
         count = min(size, episodes - first)
         copies = Copies(problem, count, Streams.independent(generator, count))
