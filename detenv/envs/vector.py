@@ -34,7 +34,7 @@ class DetectionVectorEnv(VectorEnv[Arrays, Any, Any]):
     with s + i, draw for draw and across autoresets.
 
     Args:
-        problem: a `Problem`, or anything else that `detenv.load` takes. Other keywords go to `load`.
+        problem: a `Problem` or anything else that `detenv.load` takes; other keywords go to `load`.
         max_episode_steps: as for `gym.make`, None means 200 and -1 means no limit.
         autoreset_mode: a `gymnasium.vector.AutoresetMode`, or its value, such as "SameStep".
         on_prohibited, render_mode: as for `DetectionEnv`.

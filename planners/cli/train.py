@@ -1,6 +1,138 @@
-"""`detenv train`."""
+"""`detenv train`: train a baseline, save it and plot how it learnt."""
+
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+from planners.cli.options import Json, Seed, Steps, World, key_value, takes_world
+from planners.cli.output import print_json, print_table, printable
+
+_CURVE_POINTS = 20
+_INTERRUPTED = 130
 
 
-def train() -> None:
-    """Not written yet."""
-    raise NotImplementedError
+@takes_world
+def train(
+    world: World,
+    out: Annotated[
+        Path,
+        Option(metavar="FILE", help="Where to save the model: NAME.zip, beside NAME-curve.png."),
+    ],
+    algo: Annotated[str, Option(help="ppo, maskable-ppo, a2c or dqn.")] = "ppo",
+    timesteps: Annotated[
+        int | None, Option(help="How long to train. By default, as tuned for the world's size.")
+    ] = None,
+    param: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=VALUE", help="A keyword of the algorithm, or num_envs: ent_coef=0.02."),
+    ] = None,
+    against: Annotated[
+        list[str] | None,
+        Option(
+            metavar="AGENT",
+            help="An agent to plot the curve against, spelt as for run. Repeat it for more. "
+            "By default, nominal and a planner that fits.",
+        ),
+    ] = None,
+    episodes: Annotated[int, Option(help="How many episodes to play for each score.")] = 500,
+    steps: Steps = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Train a Stable-Baselines3 model on a world. Ctrl-C keeps what it has learnt."""
+    from detenv import checks
+    from detenv.drawing.style import save_figure
+    from planners.agents.catalog import fitting_planner, make_agent
+    from planners.evaluation.evaluate import evaluate
+    from planners.evaluation.policies import as_policy
+    from planners.evaluation.statistics import Estimate
+    from planners.rl.plot import draw_learning_curve
+    from planners.rl.saved import save_model
+    from planners.rl.training import learn, new_model, training_length
+
+    out, plot = _output_paths(out)
+    checks.integer("episodes", episodes, least=1)
+    problem = world.load()
+    timesteps = training_length(problem, algo, timesteps)
+    model = new_model(problem, algo, seed=seed, steps=steps, **_hyperparameters(param or []))
+    rivals = {
+        spec: make_agent(spec, problem, seed=seed, progress=True)
+        for spec in against or ["nominal", fitting_planner(problem)]
+    }
+    for rival in rivals.values():
+        as_policy(rival, problem)  # Refuse a saved agent of another problem now, not afterwards.
+
+    def score(agent: Any) -> Estimate:
+        result = evaluate(agent, problem, episodes=episodes, steps=steps, seed=seed, progress=True)
+        return result.discounted_return
+
+    from planners.rl.callbacks import LearningCurve  # Now that the rl extra is known to be there.
+
+    curve = LearningCurve(lambda: score(model), every=timesteps // _CURVE_POINTS)
+    started, interrupted = time.perf_counter(), False
+    try:
+        learn(model, timesteps, progress=True, callback=curve)
+    except KeyboardInterrupt:
+        if not model.num_timesteps:  # An untrained model should not replace an earlier one.
+            raise
+        interrupted = True
+    seconds = time.perf_counter() - started
+    save_model(model, out)
+    if interrupted:
+        note = f"saved {out} after {model.num_timesteps:,} timesteps; Ctrl-C again skips the plot"
+        print(f"detenv: interrupted: {printable(note)}", file=sys.stderr)
+
+    points = curve.points | {model.num_timesteps: score(model)}
+    levels = {spec: score(rival) for spec, rival in rivals.items()}
+    setting = f"{world.world}, weights ({problem.w_nominal:g}, {problem.w_detection:g})"
+    save_figure(draw_learning_curve(setting, algo, points, levels), plot)
+
+    scores = {algo: points[model.num_timesteps]} | levels
+    if as_json:
+        print_json(
+            {
+                "world": world.world,
+                "algo": algo,
+                "seed": seed,
+                "timesteps": model.num_timesteps,
+                "interrupted": interrupted,
+                "seconds": seconds,
+                "model": str(out),
+                "plot": str(plot),
+                "discounted_return": {name: vars(value) for name, value in scores.items()},
+                "curve": [{"timesteps": t, **vars(value)} for t, value in points.items()],
+            }
+        )
+    else:
+        print_table(
+            f"{algo} on {setting}, after {model.num_timesteps:,} timesteps in {seconds:.0f} s",
+            ("agent", "discounted return", "standard error"),
+            [(name, f"{value.mean:.4f}", f"{value.stderr:.4f}") for name, value in scores.items()],
+        )
+        print(printable(f"wrote {out} and {plot}"))
+    if interrupted:
+        raise Exit(_INTERRUPTED)
+
+
+def _output_paths(out: Path) -> tuple[Path, Path]:
+    """The model's file and the plot's, both known to be writable."""
+    if out.is_dir():
+        raise ValueError(f"--out {out} is a folder: name a file, such as {out / 'model.zip'}")
+    if out.suffix.lower() != ".zip":
+        out = out.with_name(f"{out.name}.zip")
+    plot = out.with_name(f"{out.stem}-curve.png")
+    for path in out, plot:
+        if path.is_dir() or not os.access(path.resolve().parent, os.W_OK):
+            raise ValueError(f"cannot write {path}: its folder must exist and be writable")
+    return out, plot
+
+
+def _hyperparameters(listed: list[str]) -> dict[str, Any]:
+    given = dict(map(key_value, listed))
+    for key in given.keys() & {"seed", "steps", "timesteps", "algo"}:
+        raise ValueError(f"{key} has a flag of its own: write --{key} {given[key]}")
+    return given

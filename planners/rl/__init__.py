@@ -1,4 +1,4 @@
-"""Stable-Baselines3 baselines. They need the `rl` extra, and nothing here loads torch until used."""
+"""Stable-Baselines3 baselines. They need the `rl` extra, and load torch only when used."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -26,7 +26,7 @@ class NativeVecEnv(VecEnv):
     to log episode returns.
 
     Args:
-        problem: a `Problem`, or anything else that `detenv.load` takes. Other keywords go to `load`.
+        problem: a `Problem` or anything else that `detenv.load` takes; other keywords go to `load`.
         max_episode_steps: None means 200, and -1 means no limit.
         on_prohibited, render_mode: as for `detenv.DetectionEnv`.
     """
