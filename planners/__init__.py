@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from planners.agents.belief_graph import BeliefGraph as BeliefGraph
     from planners.agents.lookahead import Lookahead as Lookahead
     from planners.agents.nominal import Nominal as Nominal
     from planners.agents.planner import Planner as Planner
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `detenv --help` does not wait for numba.
 _HOMES = {
+    "BeliefGraph": "agents.belief_graph",
     "Comparison": "evaluation.compare",
     "Estimate": "evaluation.statistics",
     "Evaluation": "evaluation.evaluate",

@@ -6,10 +6,12 @@ from typing import Any
 
 from detenv import checks
 from detenv.problem import Problem
+from planners.agents.belief_graph import BeliefGraph
 from planners.agents.lookahead import Lookahead
 from planners.agents.nominal import Nominal
 from planners.agents.planner import Planner
 from planners.agents.receding_horizon import RecedingHorizon
+from planners.agents.tabled import TabledPlanner
 from planners.agents.value_iteration import ValueIteration
 
 PLANNERS: dict[str, type[Planner]] = {
@@ -17,6 +19,7 @@ PLANNERS: dict[str, type[Planner]] = {
     "value-iteration": ValueIteration,
     "receding-horizon": RecedingHorizon,
     "lookahead": Lookahead,
+    "belief-graph": BeliefGraph,
 }
 
 
@@ -40,6 +43,8 @@ def settings_of(name: str) -> list[str]:
 
 def make_agent(spec: str, problem: Problem, *, seed: int = 0, progress: bool = False) -> Any:
     """The planner that `spec` names, or the agent saved in the file that it names."""
+    if spec.lower().endswith(".npz"):
+        return TabledPlanner.load(spec, problem)  # type: ignore[type-abstract]
     if spec.lower().endswith(".zip"):
         from planners.rl.saved import load_model
 

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +42,8 @@ class ValueIteration(TabledPlanner):
     Attributes:
         iterations, error_bound, converged: how the iteration ended.
     """
+
+    _FILE_KIND = "value-iteration"
 
     def __init__(
         self,
@@ -80,6 +84,20 @@ class ValueIteration(TabledPlanner):
 
     def _locate(self, beliefs: Floats, ys: Ints) -> tuple[Ints, Floats]:
         return self._simplex.locate(beliefs)
+
+    def _arrays(self) -> dict[str, Any]:
+        names = ("resolution", "iterations", "error_bound", "converged")
+        return {name: getattr(self, name) for name in names}
+
+    def _restore(self, arrays: Mapping[str, Any]) -> int:
+        self.resolution = checks.integer(
+            "resolution", arrays["resolution"], least=1, below=self._table.size + 201
+        )
+        self.iterations = checks.integer("iterations", arrays["iterations"])
+        self.error_bound = checks.number("error_bound", arrays["error_bound"].item())
+        self.converged = bool(arrays["converged"])
+        self._simplex = Simplex(self.problem.model.n_states, self.resolution)
+        return self._simplex.count
 
 
 def checked_resolution(problem: Problem, resolution: int | None, max_size: float = MAX_SIZE) -> int:

@@ -85,8 +85,7 @@ def solve(
     orders = order, order[::-1].copy()
     first_arrival = np.searchsorted(rules.filter.state, np.arange(model.n_states + 1))
     scratch = np.empty((4, values.shape[1]))
-    arrived = np.empty((len(rules.filter.state), values.shape[1]))
-    expect(rules, graph, 0, len(arrived), values, arrived)
+    arrived = _arrived(problem, graph, values)
     reach = model.discount / (1 - model.discount)
     for iteration in range(1, max_iterations + 1):
         least, most = sweep(
@@ -109,3 +108,18 @@ def solve(
             break
     values += reach * middle
     return status
+
+
+def greedy(problem: Problem, graph: Graph, values: Floats) -> Ints:
+    """[X, N], the best action in each state at each node."""
+    rules = problem.tables
+    future = rules.filter.moves.csr(len(rules.filter.state)) @ _arrived(problem, graph, values)
+    action_values = graph.stage + rules.discount * future.reshape(graph.stage.shape)
+    actions: Ints = action_values.argmax(axis=1)
+    return actions
+
+
+def _arrived(problem: Problem, graph: Graph, values: Floats) -> Floats:
+    arrived = np.empty((len(problem.tables.filter.state), values.shape[1]))
+    expect(problem.tables, graph, 0, len(arrived), values, arrived)
+    return arrived

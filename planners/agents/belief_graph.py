@@ -1,0 +1,171 @@
+"""An infinite-horizon planner for worlds too large for a grid of beliefs."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from detenv import checks, probabilities
+from detenv.arrays import Floats, Ints
+from detenv.kernels.filter import FLOOR
+from detenv.problem import Problem
+from planners.agents.tabled import TabledPlanner
+from planners.progress import progress_bar
+from planners.search import graph
+from planners.search.exploration import explore, try_out
+from planners.search.limits import checked_limit, spell
+from planners.search.nodes import Nodes
+
+MAX_SIZE = 1e8
+_DEFAULT_NODES, _NODES_PER_OBSERVATION = 2000, 20
+_ROUNDS, _GROWTH = 7, 1.6
+_TRIED_FROM = 0.3  # Smaller graphs than this share of the last are not worth a trial.
+_TOLERANCE = 1e-3  # Of the most that detection can cost.
+_MOST_SWEEPS = 2000
+
+
+class BeliefGraph(TabledPlanner):
+    """Value iteration on a graph of the beliefs that the adversary can actually reach.
+
+    Each round collects beliefs from noisy rollouts of the policy so far, links every (node,
+    observation) to the nearest node, and iterates the values to convergence. A policy can exploit
+    the graph's errors, so the last rounds are tried out, and one that does clearly worse than an
+    earlier one is dropped. It acts by one exact backup from the true belief, so it never picks a
+    prohibited action. Its values are estimates, not bounds.
+
+    Args:
+        nodes: the most beliefs in the graph. By default 2,000, plus 20 for each observation.
+        seconds: keep growing the graph for about this long, up to `nodes` if that is given too.
+            The result then depends on the machine's speed.
+        seed: of the rollouts.
+        max_size: refuse a graph whose tables hold more numbers than this.
+        progress: show a progress bar on a terminal.
+
+    Attributes:
+        n_nodes: how many beliefs the graph came to hold.
+    """
+
+    _FILE_KIND = "belief-graph"
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        nodes: int | None = None,
+        seconds: float | None = None,
+        seed: int = 0,
+        max_size: float = MAX_SIZE,
+        progress: bool = False,
+    ) -> None:
+        super().__init__(problem)
+        generator = np.random.default_rng(checks.integer("seed", seed))
+        seconds = None if seconds is None else checks.positive("seconds", seconds)
+        most = _checked_nodes(problem, nodes, max_size, fill=seconds is not None)
+        self._nodes = Nodes.uninformed(problem)
+        self._table = self._nominal_table(len(self._nodes))
+        with progress_bar("belief graph", 1, shown=progress) as report:
+            self._grow(most, seconds, generator, report)
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self._nodes)
+
+    def _grow(
+        self,
+        most: int,
+        seconds: float | None,
+        generator: np.random.Generator,
+        report: Callable[[float], None],
+    ) -> None:
+        problem, started = self.problem, time.perf_counter()
+        deadline = math.inf if seconds is None else started + seconds
+        uninformed, trial_seed = self._nodes, int(generator.integers(2**32))
+        policy, kept, kept_returns = self._solve(deadline), (self._nodes, self._table), None
+        for size in _sizes(len(uninformed), most, timed=seconds is not None):
+            began = time.perf_counter()
+            beliefs, ys = explore(problem, self._nodes, policy, size - len(self._nodes), generator)
+            if problem.tables.covered.all():
+                # The adversary can never lose this ego, so no node may hold that it has.
+                support = uninformed.beliefs[:, np.searchsorted(uninformed.ys, ys)] > 0
+                beliefs = np.maximum(beliefs, FLOOR * support)
+            grown = self._nodes.extended(beliefs, ys)
+            self._table = self._table.take(self._nodes.nearest(grown.beliefs, grown.ys)[0], axis=1)
+            self._nodes = grown
+            policy = self._solve(deadline)
+            if seconds is not None or size > _TRIED_FROM * most:
+                returns = try_out(problem, grown, policy, trial_seed)
+                if kept_returns is None or not _clearly_negative(returns - kept_returns):
+                    kept, kept_returns = (grown, self._table), returns
+            now = time.perf_counter()
+            report(max(size / most, (now - started) / (deadline - started)))
+            if now + _GROWTH * (now - began) > deadline:
+                break
+        self._nodes, self._table = kept
+
+    def _solve(self, deadline: float) -> Ints:
+        """Link the nodes and iterate the table. Returns the graph's policy, [X, N]."""
+        problem = self.problem
+        links = graph.link(problem, self._nodes.beliefs, self._locate, 1)
+        graph.solve(
+            problem,
+            links,
+            self._table,
+            tolerance=_TOLERANCE * abs(problem.w_detection) / (1 - problem.model.discount),
+            max_iterations=_MOST_SWEEPS,
+            report=lambda _: time.perf_counter() > deadline,
+        )
+        return graph.greedy(problem, links, self._table)
+
+    def _locate(self, beliefs: Floats, ys: Ints) -> tuple[Ints, Floats]:
+        return self._nodes.nearest(beliefs, ys)[0][None], np.ones((1, len(ys)))
+
+    def _arrays(self) -> dict[str, Any]:
+        return {"beliefs": self._nodes.beliefs, "observations": self._nodes.ys}
+
+    def _restore(self, arrays: Mapping[str, Any]) -> int:
+        model = self.problem.model
+        ys = checks.indices("observations", arrays["observations"], model.n_observations)
+        if not np.array_equal(np.unique(ys), np.flatnonzero(self.problem.adversary.tables.restart_scale)):
+            raise ValueError("its nodes do not cover the problem's observations")
+        beliefs = arrays["beliefs"]
+        probabilities.beliefs("beliefs", beliefs.T, (len(ys), model.n_states))
+        self._nodes = Nodes(beliefs.astype(np.float64), ys)
+        return len(ys)
+
+
+def default_nodes(problem: Problem) -> int:
+    """How many nodes the graph may have by default. Raises `TooLargeError` if it cannot fit."""
+    return _checked_nodes(problem, None, MAX_SIZE, fill=False)
+
+
+def _checked_nodes(problem: Problem, nodes: int | None, max_size: float, *, fill: bool) -> int:
+    model, max_size = problem.model, checked_limit(max_size)
+    least = int(np.count_nonzero(problem.adversary.tables.restart_scale))
+    per_node = model.n_states * (model.n_actions + 8) + 2 * model.n_observations
+    if nodes is None:
+        wanted = 10**7 if fill else _DEFAULT_NODES + _NODES_PER_OBSERVATION * least
+        nodes = int(max(2 * least, min(wanted, max_size / per_node)))
+    nodes = checks.integer("nodes (one for each observation, or more)", nodes, least=least)
+    if nodes * per_node > max_size:
+        raise checks.TooLargeError(
+            f"a belief graph of {nodes} nodes on {model.n_states} states holds "
+            f"{spell(nodes * per_node)} numbers, above max_size = {max_size:.2g}: "
+            "use Lookahead or RecedingHorizon"
+        )
+    return nodes
+
+
+def _clearly_negative(samples: Floats) -> bool:
+    return bool(samples.mean() < -2 * samples.std() / math.sqrt(len(samples)))
+
+
+def _sizes(first: int, most: int, *, timed: bool) -> list[int]:
+    """The size of the graph after each round. Early rounds are cheap, and find the route."""
+    added = most - first
+    rounds = _ROUNDS
+    if timed:
+        rounds = max(rounds, math.ceil(math.log(max(added, 1) / 50, _GROWTH)))
+    sizes = {first + math.ceil(added / _GROWTH**left) for left in range(rounds)}
+    return sorted(sizes - {first})
