@@ -15,6 +15,7 @@ from scipy import sparse
 from detenv.adversary import Adversary
 from detenv.arrays import Bools, Floats, Ints
 from detenv.envs.contract import opening
+from detenv.formats.model_archive import same_model
 from detenv.kernels.compiler import kernel
 from detenv.kernels.filter import Forecast, forecast_of, normalise, posteriors_of
 from detenv.kernels.rules import Rules, allow, best_nominal, is_safe
@@ -31,7 +32,7 @@ _TOLERATED_CHANGES, _TOLERATED_SHARE = 2, 1e-3
 def checked_audit(audit: object, problem: Problem) -> Audit | None:
     """`audit`, if it can watch `problem`."""
     if isinstance(audit, Adversary):
-        if audit.model is not problem.model:
+        if not same_model(audit.model, problem.model):
             raise ValueError("audit watches another model: build it as Adversary(problem.model)")
         return audit
     if isinstance(audit, str) and audit == "informed":

@@ -46,7 +46,7 @@ def write_json(path: FilePath, data: Any) -> None:
 
 def strict_json(data: Any) -> str:
     """JSON that any parser reads: a number that is not finite becomes null."""
-    return json.dumps(_plain(data), indent=2)
+    return json.dumps(json_ready(data), indent=2)
 
 
 def versions() -> dict[str, str]:
@@ -60,21 +60,21 @@ def versions() -> dict[str, str]:
     return found
 
 
-def _plain(value: Any) -> Any:
+def json_ready(value: Any) -> Any:
     """`value` in Python's own types, with None for a number that is not finite."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: json_ready(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [json_ready(item) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _cell(value: Any) -> Any:
-    value = _plain(value)
+    value = json_ready(value)
     if isinstance(value, list | dict):
         return json.dumps(value)
     if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):

@@ -63,11 +63,13 @@ def play(
         copies.reset()
         running, actions = np.arange(count, dtype=np.uint32), np.zeros(count, np.int64)
         for t in range(steps):
-            before = Batch(*[field.take(running, axis=0) for field in copies.now])
+            before = Batch._make([field.take(running, axis=0) for field in copies.now])
             started = time.perf_counter()
             actions[running] = chosen = policy(before.x, before.belief, before.mask)
             seconds = time.perf_counter() - started
-            outcome = Outcome(*[field.take(running) for field in copies.step(actions, running)])
+            outcome = Outcome._make(
+                [field.take(running) for field in copies.step(actions, running)]
+            )
             next_x, y = copies.now.x.take(running), copies.now.y.take(running)
             numbers = running.astype(np.int64) + first
             yield Transition(t, numbers, before, chosen, outcome, next_x, y, seconds)

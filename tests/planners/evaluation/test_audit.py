@@ -1,0 +1,190 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import detenv
+import planners
+from planners.evaluation import rollout
+from planners.evaluation.policies import as_policy
+
+STATES, ACTIONS, OBSERVATIONS = 4, 3, 4
+
+
+def tiny_problem(seed, *, sensor_per_action, terminal):
+    """Sparse enough to prohibit actions, with an adversary who starts from the wrong prior."""
+    generator = np.random.default_rng(seed)
+
+    def distributions(*shape):
+        weights = generator.random(shape)
+        weights *= weights >= np.sort(weights)[..., -2:-1]
+        return weights / weights.sum(axis=-1, keepdims=True)
+
+    layers = (ACTIONS,) if sensor_per_action else ()
+    model = detenv.Model(
+        distributions(ACTIONS, STATES, STATES),
+        distributions(*layers, STATES, OBSERVATIONS),
+        generator.random((STATES, ACTIONS)),
+        0.9,
+        start=[0.4, 0.3, 0.2, 0.1],
+        terminal=terminal,
+    )
+    return detenv.Problem(model, adversary=detenv.Adversary(model, prior=distributions(STATES)))
+
+
+def erratic(obs):
+    """Depends on both the state and the belief, and ignores the mask."""
+    return (obs["x"] + int(7.3 * obs["belief"][obs["x"]])) % ACTIONS
+
+
+def episodes_of(agent, problem, **settings):
+    """Each episode as a list of (x, assumed belief, the observation that led there)."""
+    episodes = [[] for _ in range(settings["episodes"])]
+    for step in rollout.play(as_policy(agent, problem), problem, seed=0, **settings):
+        for i, episode in enumerate(step.episodes):
+            episodes[episode].append((step.before.x[i], step.before.belief[i], step.before.y[i]))
+    return episodes
+
+
+def applied_action(agent, problem, x, belief):
+    nominal = problem.model.nominal
+    if x in problem.model.terminal:
+        return nominal.policy[x]
+    action, mask = agent({"x": x, "belief": belief}), problem.action_mask(x, belief)
+    return action if mask[action] else np.where(mask, nominal.action_values[x], -np.inf).argmax()
+
+
+def enumerated_posterior(agent, problem, history):
+    """P(the last state | the observations), by summing over every path of states."""
+    model, states = problem.model, range(STATES)
+    transitions = [matrix.toarray() for matrix in model.transitions]
+    per_action = model.sensor_depends_on_action
+    sensor = [m.toarray() for m in (model.sensor if per_action else [model.sensor] * ACTIONS)]
+    actions = [[applied_action(agent, problem, x, o) for x in states] for _, o, _ in history]
+    ys, posterior = [y for _, _, y in history], np.zeros(STATES)
+    for path in itertools.product(states, repeat=len(history)):
+        weight = model.start[path[0]] * (1 if per_action else sensor[0][path[0], ys[0]])
+        for t, (x, next_x) in enumerate(itertools.pairwise(path)):
+            u = actions[t][x]
+            weight *= transitions[u][x, next_x] * sensor[u][next_x, ys[t + 1]]
+        posterior[path[-1]] += weight
+    return posterior / posterior.sum()
+
+
+@pytest.mark.parametrize("terminal", [(), (3,)])
+@pytest.mark.parametrize("sensor_per_action", [False, True])
+def test_the_informed_filter_matches_enumeration(sensor_per_action, terminal):
+    settings, replaced = {"episodes": 12, "steps": 4}, 0
+    for seed in range(6):
+        problem = tiny_problem(seed, sensor_per_action=sensor_per_action, terminal=terminal)
+        detections = [
+            enumerated_posterior(erratic, problem, episode[: t + 1])[x] * (x not in terminal)
+            for episode in episodes_of(erratic, problem, **settings)
+            for t, (x, _, _) in enumerate(episode)
+        ]
+        result = planners.evaluate(erratic, problem, audit="informed", **settings)
+        assert result.audit_detection_per_step.mean == pytest.approx(np.mean(detections), abs=1e-12)
+        assert result.audit_surprised_per_step.mean == 0
+        replaced += result.replaced_per_step.mean
+    assert replaced > 0.1
+
+
+def every_kind_of_problem():
+    yield from map(detenv.load, ("three-state", "radar-grid", "corridors"))
+    for per_action, terminal in itertools.product([False, True], [(), (3,)]):
+        yield tiny_problem(1, sensor_per_action=per_action, terminal=terminal)
+
+
+def test_for_the_nominal_agent_the_informed_observer_is_the_papers_adversary():
+    for problem in every_kind_of_problem():
+        problem = detenv.Problem(problem.model)
+        result = planners.evaluate(
+            planners.Nominal(problem), problem, episodes=40, steps=30, audit="informed"
+        )
+        assert vars(result.audit_detection_per_step) == pytest.approx(
+            vars(result.detection_per_step), abs=1e-12
+        )
+
+
+def test_the_assumed_adversary_audits_to_its_own_figures():
+    surprises = 0
+    for problem in every_kind_of_problem():
+        agent = planners.Lookahead(problem, horizon=2)
+        result = planners.evaluate(agent, problem, episodes=40, steps=30, audit=problem.adversary)
+        assert result.audit_detection_per_step.mean == pytest.approx(result.detection_per_step.mean)
+        assert result.audit_surprised_per_step == result.surprised_per_step
+        surprises += result.surprised_per_step.mean
+    assert surprises > 0
+
+
+@pytest.mark.parametrize(
+    "options", [{"temperature": 0.5}, {"prior": [0, 0, 0.5, 0.5]}, {"policy": np.eye(3)[[2] * 4]}]
+)
+def test_another_adversary_follows_its_own_filter(options):
+    problem = tiny_problem(2, sensor_per_action=True, terminal=())
+    adversary, detections = detenv.Adversary(problem.model, **options), []
+    for episode in episodes_of(erratic, problem, episodes=10, steps=8):
+        belief = adversary.prior
+        for t, (x, _, y) in enumerate(episode):
+            belief = adversary.update(belief, y) if t else belief
+            detections.append(belief[x])
+    result = planners.evaluate(erratic, problem, episodes=10, steps=8, audit=adversary)
+    assert result.audit_detection_per_step.mean == pytest.approx(np.mean(detections), abs=1e-12)
+    assert result.audit_detection_per_step.mean != pytest.approx(result.detection_per_step.mean)
+
+
+def test_an_audit_changes_no_episode():
+    problem = detenv.load("corridors")
+    agent = planners.RecedingHorizon(problem, horizon=2)
+    plain = planners.evaluate(agent, problem, episodes=20)
+    assert plain.audit_detection_per_step is None
+    for audit in ("informed", detenv.Adversary(problem.model, temperature=1)):
+        audited = planners.evaluate(agent, problem, episodes=20, audit=audit)
+        np.testing.assert_array_equal(audited.returns, plain.returns)
+        assert audited.estimates().items() > plain.estimates().items()
+
+
+def test_the_agent_is_asked_in_bounded_batches_that_do_not_change_the_result(monkeypatch):
+    problem, sizes = detenv.load("corridors"), []
+
+    class Counting(planners.Lookahead):
+        def score(self, x, beliefs):
+            sizes.append(len(x))
+            assert not np.isin(x, problem.model.terminal).any()
+            return super().score(x, beliefs)
+
+    def detection():
+        sizes.clear()
+        agent = Counting(problem, horizon=2)
+        result = planners.evaluate(agent, problem, episodes=9, steps=20, audit="informed")
+        return result.audit_detection_per_step.mean
+
+    expected = detection()
+    assert len(sizes) <= 2 * 20
+    monkeypatch.setattr(rollout, "_MOST_COPIES", 4)
+    assert detection() == pytest.approx(expected, abs=1e-12)
+    assert max(sizes) == 4
+
+
+def test_the_informed_audit_refuses_a_random_agent():
+    generator = np.random.default_rng(0)
+    with pytest.raises(ValueError, match="needs a deterministic agent"):
+        planners.evaluate(
+            lambda obs: generator.integers(2), detenv.load("three-state"), audit="informed"
+        )
+
+
+def test_an_adversary_of_an_equal_model_is_accepted():
+    problem, twin = detenv.load("three-state"), detenv.load("three-state")
+    result = planners.evaluate(planners.Nominal(problem), problem, episodes=5, audit=twin.adversary)
+    assert result.audit_detection_per_step.mean == pytest.approx(result.detection_per_step.mean)
+
+
+def test_bad_audits_are_named():
+    problem = detenv.load("three-state")
+    agent = planners.Nominal(problem)
+    for audit in ("smart", True, problem):
+        with pytest.raises(ValueError, match="audit must be 'informed' or a"):
+            planners.evaluate(agent, problem, audit=audit)
+    with pytest.raises(ValueError, match="audit watches another model"):
+        planners.evaluate(agent, problem, audit=detenv.load("corridors").adversary)

@@ -1,0 +1,200 @@
+import csv
+import json
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import detenv
+import planners
+from planners.evaluation import entrants
+from planners.evaluation.statistics import across_seeds
+from planners.evaluation.table import tabulate
+
+SHORT = {"episodes": 50, "steps": 30, "seed": 4}
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return detenv.load("three-state")
+
+
+@pytest.fixture(scope="module")
+def comparison(problem):
+    agents = ["nominal", "lookahead:horizon=2", planners.RecedingHorizon(problem), first_action]
+    return planners.compare(agents, problem, audit="informed", **SHORT)
+
+
+@pytest.fixture
+def no_long_work(monkeypatch):
+    monkeypatch.setattr(entrants, "learn", lambda *_, **__: pytest.fail("training began"))
+
+
+def first_action(obs):
+    return 0
+
+
+def test_each_agent_gets_what_evaluate_gives(comparison, problem):
+    agents = {
+        "nominal": planners.Nominal(problem),
+        "lookahead:horizon=2": planners.Lookahead(problem, horizon=2),
+        "RecedingHorizon": planners.RecedingHorizon(problem),
+        "first_action": first_action,
+    }
+    assert list(comparison.standings) == list(agents)
+    for name, agent in agents.items():
+        alone = planners.evaluate(agent, problem, audit="informed", **SHORT)
+        for measure, estimate in alone.estimates().items():
+            assert getattr(comparison[name], measure) == estimate
+    assert comparison["nominal"].seconds_to_prepare > 0
+    assert comparison["RecedingHorizon"].seconds_to_prepare is None
+
+
+def test_differences_are_those_of_a_paired_t_test(comparison):
+    returns = {name: s.runs[0].evaluation.returns for name, s in comparison.standings.items()}
+    assert comparison.best == max(returns, key=lambda name: returns[name].mean())
+    best = returns.pop(comparison.best)
+    assert comparison[comparison.best].difference_from_best.interval == (0, 0)
+    for name, own in returns.items():
+        expected = stats.ttest_rel(own, best).confidence_interval()
+        assert comparison[name].difference_from_best.interval == pytest.approx(tuple(expected))
+
+
+def test_objects_of_one_kind_are_numbered(problem):
+    agents = [planners.Lookahead(problem, horizon=horizon) for horizon in (1, 2)]
+    result = planners.compare(agents, problem, episodes=2, steps=2)
+    assert list(result.standings) == ["Lookahead 1", "Lookahead 2"]
+
+
+def test_intervals_over_seeds_cover_the_true_mean():
+    generator, covered = np.random.default_rng(0), 0
+    for _ in range(1000):
+        returns = generator.normal(0, 0.2, (4, 1)) + generator.normal(0, 1, (1, 100))
+        over_episodes = planners.Estimate.of(returns.mean(axis=0))
+        low, high = across_seeds(over_episodes, returns.mean(axis=1)).interval
+        covered += low < 0 < high
+    assert 925 < covered < 975
+
+
+def test_a_learner_is_trained_over_seeds(problem):
+    pytest.importorskip("stable_baselines3")
+    result = planners.compare(
+        ["lookahead", "a2c:num_envs=4"], problem, training_seeds=2, timesteps=64, **SHORT
+    )
+    learner = result["a2c:num_envs=4"]
+    assert [run.training_seed for run in learner.runs] == [4, 5]
+    alone = planners.train(problem, algo="a2c", timesteps=64, seed=5, steps=30, num_envs=4)
+    expected = planners.evaluate(alone, problem, **SHORT).discounted_return.mean
+    assert learner.seed_returns[1] == expected != learner.seed_returns[0]
+    assert learner.discounted_return.mean == pytest.approx(np.mean(learner.seed_returns))
+    assert learner.discounted_return.stderr > stats.sem(learner.seed_returns)
+    assert learner.difference_from_best.stderr > stats.sem(learner.seed_returns)
+    assert f"{min(learner.seed_returns):.3f}" in row(str(result), "worst seed")
+    assert [run["timesteps"] for run in result.summary()["agents"][1]["runs"]] == [64, 64]
+    assert "one training seed" in [text.get_text() for text in result.plot().legends[0].texts]
+
+
+def test_a_saved_model_plays_on_its_problem_and_is_refused_on_another(
+    problem, tmp_path, no_long_work
+):
+    pytest.importorskip("stable_baselines3")
+    model, path = planners.train(problem, algo="a2c", timesteps=8, num_envs=1), tmp_path / "m.zip"
+    model.save(path)
+    result = planners.compare([model, path], problem, **SHORT)
+    assert result[str(path)].discounted_return == result["A2C"].discounted_return
+    with pytest.raises(ValueError, match=r"m\.zip: the agent was made for another problem"):
+        planners.compare(["a2c", path], detenv.load("corridors"))
+
+
+def test_a_learners_bad_setting_is_found_before_any_training(problem, no_long_work):
+    pytest.importorskip("stable_baselines3")
+    with pytest.raises(ValueError, match="did you mean 'ent_coef'"):
+        planners.compare(["a2c", "ppo:ent_cof=0"], problem)
+    with pytest.raises(ValueError, match="horizon must be at least 1"):
+        planners.compare(["a2c", "lookahead:horizon=0"], problem)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"agents": []}, "agents is empty"),
+        ({"agents": "nominal"}, "agents must be a list"),
+        ({"agents": ["nominal", "nominal"]}, "holds 'nominal' twice"),
+        ({"agents": {1: "nominal"}}, "must be strings"),
+        ({"agents": ["pppo"]}, "did you mean 'ppo'"),
+        ({"agents": ["ppo:seed=1"]}, "takes its seeds from"),
+        ({"agents": {"mine": 3}}, "mine: agent must be a planner"),
+        ({"agents": {"wild": lambda obs: 9}}, "wild: the agent's action must be"),
+        ({"problem": None}, "problem must be a detenv.Problem"),
+        ({"episodes": 0}, "episodes must be"),
+        ({"training_seeds": 0}, "training_seeds must be at least 1"),
+        ({"timesteps": -1}, "timesteps must be at least 1"),
+        ({"audit": "clever"}, "audit must be"),
+        ({"bounds_seconds": 0}, "bounds_seconds must be positive"),
+    ],
+)
+def test_bad_input_is_named(problem, no_long_work, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        planners.compare(**{"agents": ["ppo"], "problem": problem} | arguments)
+
+
+def row(table, label):
+    """The cells of the first row with that label."""
+    line = next(line.strip() for line in table.splitlines() if line.strip().startswith(label))
+    return line.removeprefix(label).split()
+
+
+def test_the_table_shows_the_figures(comparison):
+    table, standings = str(comparison), comparison.standings.values()
+    for label, measure in [
+        ("discounted return", "discounted_return"),
+        ("reward per step", "reward_per_step"),
+        ("detection per step", "detection_per_step"),
+        ("by the audit", "audit_detection_per_step"),
+    ]:
+        assert row(table, label) == [f"{getattr(s, measure).mean:.3f}" for s in standings]
+    assert row(table, "95% interval") == [f"±{s.discounted_return.margin:.3f}" for s in standings]
+    assert row(table, "difference from best").count("best") == 1
+
+
+@pytest.mark.parametrize("width", [40, 80, 100])
+def test_the_table_fits_the_terminal_and_loses_no_agent(problem, width):
+    names = [f"runs/long-experiment/seed_{i}.zip" for i in range(8)] + ["x" * 150]
+    result = planners.compare(dict.fromkeys(names, first_action), problem, episodes=2, steps=2)
+    table = tabulate(result, width=width)
+    assert max(map(len, table.splitlines())) <= width
+    assert table.count(f" {result[names[0]].discounted_return.mean:.3f}") == len(names)
+
+
+def test_the_files_hold_the_figures_and_the_settings(comparison, tmp_path):
+    comparison.save(tmp_path / "new" / "folder")
+    files = tmp_path / "new" / "folder" / "comparison"
+    saved = json.loads(files.with_suffix(".json").read_text())
+    assert saved == comparison.summary()
+    assert saved["settings"].items() >= (SHORT | {"audit": "informed"}).items()
+    assert saved["versions"]["numpy"] == np.__version__
+    rows = list(csv.DictReader(files.with_suffix(".csv").read_text().splitlines()))
+    for line, (name, standing) in zip(rows, comparison.standings.items(), strict=True):
+        assert (line["agent"], line["seed"], line["version_numpy"]) == (name, "4", np.__version__)
+        assert float(line["discounted_return"]) == standing.discounted_return.mean
+        assert float(line["difference_from_best_low"]) == standing.difference_from_best.interval[0]
+    assert files.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_plot_shows_the_returns(comparison):
+    returns = comparison.plot().axes[0]
+    means = [standing.discounted_return.mean for standing in comparison.standings.values()]
+    assert list(returns.lines[0].get_xdata()) == means
+    assert [label.get_text() for label in returns.get_yticklabels()] == list(comparison.standings)
+
+
+def test_odd_names_and_a_single_episode_are_shown_safely(problem, tmp_path):
+    agents = dict.fromkeys(["=1+1", r"$\oops$", "\x1b[2J"], first_action)
+    result = planners.compare(agents, problem, episodes=1, steps=2)
+    result.save(tmp_path)
+    assert math.isnan(result["=1+1"].discounted_return.stderr)
+    assert "\x1b" not in str(result)
+    assert "nan" not in str(result)
+    assert "\n'=1+1," in (tmp_path / "comparison.csv").read_text()
+    assert "NaN" not in (tmp_path / "comparison.json").read_text()
