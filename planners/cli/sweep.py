@@ -1,6 +1,125 @@
-"""`detenv sweep`."""
+"""`detenv sweep`: what hiding costs."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Exit, Option
+
+from planners.cli.options import Json, Steps, World, takes_world
+from planners.cli.output import print_json, print_table, printable
+
+if TYPE_CHECKING:
+    from planners.sweeps.sweep import Sweep
 
 
-def sweep() -> None:
-    """Not written yet."""
-    raise NotImplementedError
+@takes_world
+def sweep(
+    world: World,
+    agent: Annotated[
+        list[str] | None,
+        Option(
+            help="A planner (lookahead:horizon=4) or a learner to train (ppo:timesteps=50000). "
+            "Repeat it for more. By default, nominal and a planner that fits."
+        ),
+    ] = None,
+    weights: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NOMINAL,DETECTION",
+            help="A pair of weights. Repeat it for more. By default, a range from 1,0 to 0,1.",
+        ),
+    ] = None,
+    max_detection: Annotated[
+        float | None, Option(help="Find the best weights whose detection is within this budget.")
+    ] = None,
+    seed: Annotated[int, Option(help="The first seed.")] = 0,
+    seeds: Annotated[int, Option(help="How many seeds. Each makes the agent anew.")] = 3,
+    episodes: Annotated[int, Option(help="How many episodes to play for each seed.")] = 500,
+    steps: Steps = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="The folder to write, or to resume. By default, sweep-WORLD."),
+    ] = None,
+    workers: Annotated[
+        int | None, Option(help="How many local processes. By default, one a core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Plot reward against detection across weights. Run it again to resume."""
+    if world.overrides().keys() & {"w_nominal", "w_detection"}:
+        raise ValueError("a sweep sets the weights itself: give each pair as --weights 0.5,0.5")
+    out = out or Path(f"sweep-{Path(world.world).stem}")
+    keywords: dict[str, Any] = {
+        "agents": agent or None,
+        "weights": list(map(_pair, weights)) if weights else None,
+        **{"seed": seed, "seeds": seeds, "episodes": episodes, "steps": steps},
+        **{"out": out, "workers": workers, "scheduler": scheduler, "progress": True},
+    }
+
+    import planners
+
+    budget = None
+    if max_detection is None:
+        result = planners.sweep(world.load(), **keywords)
+    else:
+        budget = planners.meet_budget(world.load(), max_detection, **keywords)
+        result = budget.sweep
+    failures = (budget or result).failures
+
+    if as_json:
+        print_json(
+            {
+                "world": world.world,
+                "out": out,
+                "points": result.rows(),
+                "budget": budget and budget.summary(),
+                "failures": [cell._asdict() | {"cause": cause} for cell, cause in failures],
+            }
+        )
+    elif result.points:
+        _print_points(
+            f"{world.world}, {seeds} × {episodes} episodes; mean ± standard error", result
+        )
+        files = ["frontier.csv", "frontier.png", *(["budget.json", "budget.png"] if budget else [])]
+        print(printable(f"wrote {', '.join(files)} in {out}"))
+        if budget:
+            print("", *map(printable, str(budget).splitlines()), sep="\n")
+    if failures:
+        cells = "1 cell" if len(failures) == 1 else f"{len(failures)} cells"
+        print(f"detenv: error: {cells} failed; run the same command to retry", file=sys.stderr)
+        raise Exit(1)
+
+
+def _print_points(title: str, result: "Sweep") -> None:
+    from planners.sweeps.points import reward_name
+
+    first, frontier = result.points[0], result.frontier
+    header = ["agent", "weights", reward_name(first), "detection", "arrives", "steps", "Pareto"]
+    rows = [
+        [
+            point.agent,
+            "{:g},{:g}".format(*point.weights),
+            str(point.reward),
+            str(point.detection_per_step),
+            f"{point.arrival_rate.mean:.0%}",
+            f"{point.episode_length.mean:.1f}",
+            "*" if point in frontier else "",
+        ]
+        for point in result.points
+    ]
+    if not first.episodic:
+        for row in header, *rows:
+            del row[4:6]
+    print_table(title, header, rows, text_columns=2)
+
+
+def _pair(text: str) -> tuple[float, float]:
+    try:
+        w_nominal, w_detection = map(float, text.strip("()[] ").split(","))
+    except ValueError:
+        raise ValueError(f"--weights takes one pair, such as 0.5,0.5, got {text!r}") from None
+    return w_nominal, w_detection

@@ -1,0 +1,200 @@
+"""The best reward whose detection meets a budget."""
+
+import itertools
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from detenv import checks
+from detenv.formats.errors import FilePath
+from detenv.problem import Problem
+from planners.evaluation.records import write_json
+from planners.sweeps.cells import Failure, spell_weights
+from planners.sweeps.points import Point, reward_name, row_of, seldom_arrives
+from planners.sweeps.runner import Runner, running
+from planners.sweeps.settings import Candidate, Settings
+from planners.sweeps.sweep import Sweep, sweep_grid
+from planners.sweeps.weights import caution, weights_between
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_HALVINGS = 8
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What `meet_budget` found. Print it for the verdict.
+
+    Attributes:
+        best: the winner, as measured on fresh seeds; None if nothing meets the budget.
+        lowest: the least detected of all that were tried; None only if every cell failed.
+        sweep: the grid that the search began with.
+        refined: the points that it tried between those of the grid.
+        unconfirmed: the winners that fresh seeds turned down, as measured on those seeds.
+        failures: the cells that gave no result, the grid's included.
+    """
+
+    max_detection: float
+    best: Point | None
+    lowest: Point | None
+    sweep: Sweep
+    refined: tuple[Point, ...]
+    unconfirmed: tuple[Point, ...]
+    failures: tuple[Failure, ...]
+
+    def __str__(self) -> str:
+        budget = f"a detection of at most {self.max_detection:g}"
+        if self.best:
+            return (
+                f"Best with {budget}: {_name(self.best)}.\nOn fresh seeds: {_figures(self.best)}."
+            )
+        if self.lowest is None:
+            return f"Nothing could be measured against {budget}."
+        lowest = f"The lowest was {_name(self.lowest)}: {_figures(self.lowest)}."
+        if self.lowest.detection_per_step.mean > self.max_detection:
+            return f"None of the agents and weights tried meets {budget}.\n{lowest}"
+        return (
+            f"None of the agents and weights tried could be confirmed to meet {budget}.\n{lowest}\n"
+            "More episodes or seeds would narrow the intervals."
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """The contents of budget.json."""
+        return {
+            "max_detection": self.max_detection,
+            "met": self.best is not None,
+            "best": self.best and row_of(self.best),
+            "lowest": self.lowest and row_of(self.lowest),
+            "refined": list(map(row_of, self.refined)),
+            "unconfirmed": list(map(row_of, self.unconfirmed)),
+        }
+
+    def plot(self) -> "Figure":
+        """The sweep's plot, with the budget and the winner."""
+        from planners.sweeps.plot import plot_frontier
+
+        points = [*self.sweep.points, *self.refined]
+        return plot_frontier(points, max_detection=self.max_detection, best=self.best)
+
+
+def meet_budget(
+    problem: Problem,
+    max_detection: float,
+    *,
+    agents: Iterable[str] | None = None,
+    weights: Iterable[tuple[float, float]] | None = None,
+    seed: int = 0,
+    seeds: int = 3,
+    episodes: int = 500,
+    steps: int | None = None,
+    out: FilePath | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: bool = False,
+) -> Budget:
+    """Find the agent and weights of best reward whose detection per step is within a budget.
+
+    It runs `sweep`, whose keywords it shares, and bisects between neighbouring weights on either
+    side of the budget. A point meets the budget if its whole 95% interval does. Picking the best
+    of many favours the lucky, so the winner must meet it again on fresh seeds; if it does not,
+    the search goes on with a wider margin. A winner that seldom arrives gives a `RuntimeWarning`.
+    """
+    max_detection = checks.number("max_detection", max_detection)
+    if not 0 <= max_detection <= 1:
+        raise ValueError(f"max_detection is a probability, from 0 to 1, got {max_detection:g}")
+    settings = Settings.checked(
+        problem,
+        agents=agents,
+        weights=weights,
+        seed=seed,
+        seeds=seeds,
+        episodes=episodes,
+        steps=steps,
+    )
+    with running(
+        problem, settings, out=out, workers=workers, scheduler=scheduler, progress=progress
+    ) as runner:
+        budget = search(runner, sweep_grid(runner), max_detection)
+        if runner.folder and budget.lowest:
+            from detenv.drawing.style import save_figure
+
+            write_json(runner.folder.path / "budget.json", budget.summary())
+            save_figure(budget.plot(), runner.folder.path / "budget.png")
+    if budget.best and seldom_arrives(budget.best):
+        warnings.warn(
+            f"{_name(budget.best)} meets the budget, but arrives in only "
+            f"{budget.best.arrival_rate.mean:.1%} of episodes within {runner.settings.steps} steps",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return budget
+
+
+def search(runner: Runner, grid: Sweep, max_detection: float) -> Budget:
+    """Refine and confirm, until a winner stands or no point is left within its agent's limit."""
+    points, unconfirmed = list(grid.points), []
+    limits = dict.fromkeys(runner.settings.agents, max_detection)
+    tried, best = set(runner.settings.grid()), None
+    for batch in itertools.count(1):
+        for _ in range(_HALVINGS):
+            candidates = [each for each in _crossings(points, limits) if each not in tried]
+            tried.update(candidates)
+            points += runner.measure(candidates, "refining the weights")
+        leader = _leader(points, limits)
+        if leader is None:
+            break
+        fresh = runner.measure([(leader.agent, leader.weights)], "confirming", batch=batch)
+        if not fresh:
+            break
+        excess = _upper(fresh[0]) - max_detection
+        if excess <= 0:
+            best = fresh[0]
+            break
+        unconfirmed += fresh
+        limits[leader.agent] = _upper(leader) - excess
+    return Budget(
+        max_detection=max_detection,
+        best=best,
+        lowest=min(points, key=lambda point: point.detection_per_step.mean, default=None),
+        sweep=grid,
+        refined=tuple(points[len(grid.points) :]),
+        unconfirmed=tuple(unconfirmed),
+        failures=tuple(runner.failures),
+    )
+
+
+def _leader(points: list[Point], limits: dict[str, float]) -> Point | None:
+    within = [point for point in points if _upper(point) <= limits[point.agent]]
+    return max(within, key=lambda point: (point.reward.mean, -_upper(point)), default=None)
+
+
+def _crossings(points: list[Point], limits: dict[str, float]) -> list[Candidate]:
+    """Weights between neighbours that straddle the limit, where the outer one beats the leader."""
+    leader, found = _leader(points, limits), []
+    if leader is None:
+        return []
+    worthwhile = leader.reward.mean + leader.reward.stderr
+    for agent, limit in limits.items():
+        own = sorted((p for p in points if p.agent == agent), key=lambda p: caution(p.weights))
+        for neighbours in itertools.pairwise(own):
+            inner, outer = sorted(neighbours, key=_upper)
+            straddle = _upper(inner) <= limit < _upper(outer)
+            between = weights_between(inner.weights, outer.weights)
+            if straddle and between and outer.reward.mean > worthwhile:
+                found.append((agent, between))
+    return found
+
+
+def _upper(point: Point) -> float:
+    return point.detection_per_step.interval[1]
+
+
+def _name(point: Point) -> str:
+    return f"{point.agent} at weights {spell_weights(point.weights)}"
+
+
+def _figures(point: Point) -> str:
+    figures = f"detection {point.detection_per_step}, {reward_name(point)} {point.reward}"
+    return f"{figures}, arrival rate {point.arrival_rate.mean:.1%}" if point.episodic else figures

@@ -1,0 +1,114 @@
+"""Draw reward against detection."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import PercentFormatter
+from matplotlib.transforms import Bbox
+
+from detenv.drawing.style import COLORS, new_figure, plain
+from planners.sweeps.agents import ignores_weights
+from planners.sweeps.cells import spell_weights
+from planners.sweeps.points import USUAL_ARRIVAL, Point, pareto, reward_name, seldom_arrives
+
+_INK, _PALE = "#333333", "#d4d4d4"
+_MARKERS = "os^Dv<>"
+# Above and to the left of a frontier, and below and to the right, there is usually room.
+_LABEL_PLACES = (
+    (-5, 4, "right", "bottom"),
+    (6, -4, "left", "top"),
+    (8, 0, "left", "center"),
+    (-8, 0, "right", "center"),
+    (0, -8, "center", "top"),
+)
+
+
+def plot_frontier(
+    points: Sequence[Point], *, max_detection: float | None = None, best: Point | None = None
+) -> Figure:
+    if not points:
+        raise ValueError("there is nothing to plot: every cell failed")
+    episodic = points[0].episodic
+    figure = new_figure(7.5, 6.4 if episodic else 5.2)
+    ratios = [3.6, 1] if episodic else [1]
+    panels = figure.subplots(len(ratios), sharex=True, height_ratios=ratios, squeeze=False)[:, 0]
+    top, frontier = panels[0], pareto(points)
+
+    legend = top.plot(*zip(*map(_place, frontier), strict=True), color=_PALE, linewidth=5)
+    legend[0].set(label="Pareto frontier", solid_capstyle="round", zorder=1)
+    agents = dict.fromkeys(point.agent for point in points)
+    colors = dict(zip(agents, itertools.cycle(COLORS)))
+    for agent, marker in zip(agents, itertools.cycle(_MARKERS)):
+        look: dict[str, Any] = {"color": colors[agent], "marker": marker, "linestyle": "none"}
+        # The nominal agent coincides with others, so it is drawn large and beneath them.
+        look |= {"ms": 10, "zorder": 2} if ignores_weights(agent) else {"ms": 5, "zorder": 3}
+        legend.append(Line2D([], [], label=plain(agent), **look))
+        for axes, measure in zip(panels, ("reward", "arrival_rate"), strict=False):
+            _draw_points(axes, [point for point in points if point.agent == agent], measure, look)
+    if any(map(seldom_arrives, points)):
+        label = f"arrives in under {USUAL_ARRIVAL:.0%} of episodes"
+        legend.append(Line2D([], [], label=label, marker="o", mfc="white", color=_INK, ls="none"))
+    if max_detection is not None:
+        lines = [axes.axvline(max_detection, color=_INK, ls="--", lw=1) for axes in panels]
+        lines[0].set_label(f"budget of {max_detection:g}")
+        legend.append(lines[0])
+    if best is not None:
+        label = f"best, on fresh seeds: {spell_weights(best.weights)}"
+        legend += top.plot(*_place(best), "*", color=_INK, mec="w", ms=15, zorder=4, label=label)
+
+    top.set_title("What hiding costs", loc="left", fontweight="bold")
+    note = "labels: (w_nominal, w_detection); bars: 95% intervals"
+    top.set_title(note, loc="right", fontsize=8, color="#666666")
+    top.set_ylabel(reward_name(points[0]) + (", discounted" if episodic else ""))
+    top.margins(x=0.1, y=0.08)
+    panels[-1].set_xlabel("detection per step")
+    if episodic:
+        panels[1].set(ylabel="arrival rate", ylim=(-0.12, 1.12))
+        panels[1].yaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(handles=legend, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    figure.draw_without_rendering()
+    _label_weights(top, points, frontier, colors)
+    return figure
+
+
+def _draw_points(axes: Axes, points: Sequence[Point], measure: str, look: dict[str, Any]) -> None:
+    for point in points:
+        x, y = point.detection_per_step, getattr(point, measure)
+        fill = "white" if seldom_arrives(point) else look["color"]
+        axes.errorbar(x.mean, y.mean, y.margin, x.margin, mfc=fill, elinewidth=1, **look)
+
+
+def _label_weights(
+    axes: Axes, points: Sequence[Point], frontier: Sequence[Point], colors: dict[str, str]
+) -> None:
+    """Label as many points as there is room for: the extremes first, and then the frontier."""
+    dots = [axes.transData.transform(_place(point)) for point in points]
+    taken = [Bbox([dot, dot]).padded(axes.figure.dpi / 25) for dot in dots]
+    labelled: list[Bbox] = []  # In a crowd, a second label could be taken for the first point's.
+    for point in dict.fromkeys([frontier[0], frontier[-1], *frontier, *points]):
+        dot = dots[points.index(point)]
+        if ignores_weights(point.agent) or any(box.contains(*dot) for box in labelled):
+            continue
+        for dx, dy, ha, va in _LABEL_PLACES:
+            label = axes.annotate(
+                spell_weights(point.weights),
+                _place(point),
+                (dx, dy),
+                textcoords="offset points",
+                **{"ha": ha, "va": va, "fontsize": 7, "color": colors[point.agent]},
+                in_layout=False,
+            )
+            box = label.get_window_extent()
+            if not box.count_overlaps(taken) and axes.bbox.count_contains(box.corners()) == 4:
+                taken.append(box)
+                labelled.append(Bbox([dot, dot]).padded(axes.figure.dpi / 6))
+                break
+            label.remove()
+
+
+def _place(point: Point) -> tuple[float, float]:
+    return point.detection_per_step.mean, point.reward.mean

@@ -1,0 +1,105 @@
+"""What does hiding cost? Measure reward against detection across weights."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from detenv.formats.errors import FilePath
+from detenv.problem import Problem
+from planners.evaluation.records import write_csv
+from planners.sweeps.cells import Failure
+from planners.sweeps.points import Point, pareto, row_of
+from planners.sweeps.runner import Runner, running
+from planners.sweeps.settings import Settings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """What `sweep` measured.
+
+    Attributes:
+        points: agent by agent, from the weights that care least about hiding to those that care
+            most.
+        failures: the cells that gave no result, each with its `cause`.
+    """
+
+    points: tuple[Point, ...]
+    failures: tuple[Failure, ...]
+
+    @property
+    def frontier(self) -> list[Point]:
+        """The points that no other beats on both reward and detection, least detected first."""
+        return pareto(self.points)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The rows of frontier.csv, ready for `pandas.DataFrame`."""
+        frontier = set(self.frontier)
+        return [row_of(point) | {"pareto": point in frontier} for point in self.points]
+
+    def plot(self) -> "Figure":
+        """Reward against detection, and below it the arrival rate if episodes end."""
+        from planners.sweeps.plot import plot_frontier
+
+        return plot_frontier(self.points)
+
+
+def sweep(
+    problem: Problem,
+    *,
+    agents: Iterable[str] | None = None,
+    weights: Iterable[tuple[float, float]] | None = None,
+    seed: int = 0,
+    seeds: int = 3,
+    episodes: int = 500,
+    steps: int | None = None,
+    out: FilePath | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: bool = False,
+) -> Sweep:
+    """Make each agent anew for every pair of weights and every seed, and evaluate it.
+
+    The results are the same wherever they are computed. A cell that fails gives a
+    `RuntimeWarning`, and costs none of the others.
+
+    Args:
+        problem: its own weights play no part.
+        agents: planners ("lookahead:horizon=4") and learners ("ppo:timesteps=50000"), by name.
+            By default "nominal", and a planner that fits.
+        weights: (w_nominal, w_detection) pairs. By default a range, from (1, 0) to (0, 1).
+        seed, seeds: the sweep uses `seeds` of them, counting up from `seed`.
+        episodes, steps: for each seed, as in `evaluate`.
+        out: a folder for frontier.csv, frontier.png and each cell as it finishes. The same call
+            resumes from it, and one with other settings is refused.
+        workers: how many local processes to use; by default, one a core.
+        scheduler: the address of a Dask scheduler, or a `Client`, in place of local processes.
+        progress: show a progress bar on a terminal.
+    """
+    settings = Settings.checked(
+        problem,
+        agents=agents,
+        weights=weights,
+        seed=seed,
+        seeds=seeds,
+        episodes=episodes,
+        steps=steps,
+    )
+    with running(
+        problem, settings, out=out, workers=workers, scheduler=scheduler, progress=progress
+    ) as runner:
+        return sweep_grid(runner)
+
+
+def sweep_grid(runner: Runner) -> Sweep:
+    """Measure the settings' grid, and write its table and plot if there is a folder."""
+    points = runner.measure(runner.settings.grid(), "sweeping")
+    result = Sweep(tuple(points), tuple(runner.failures))
+    if runner.folder and points:
+        from detenv.drawing.style import save_figure
+
+        write_csv(runner.folder.path / "frontier.csv", result.rows())
+        save_figure(result.plot(), runner.folder.path / "frontier.png")
+    return result
