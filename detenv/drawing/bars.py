@@ -14,9 +14,10 @@ _NAME_WIDTH, _LONGEST_NAME, _NUMBER_WIDTH = 170, 24, 48
 def draw_bars(scene: Scene) -> Image.Image:
     """A named bar for each state. With many states: the likeliest, under a strip of them all."""
     shown = scene.likeliest(_MOST_BARS)
-    top = _OVERVIEW_HEIGHT if len(shown) < scene.model.n_states else 0
-    pitch = 36 if len(shown) <= 6 else 24
-    picture = Image.new("RGB", (_WIDTH, top + pitch * len(shown) + _KEY_HEIGHT), ink.PAPER)
+    rows = min(scene.model.n_states, _MOST_BARS)
+    top = _OVERVIEW_HEIGHT if rows < scene.model.n_states else 0
+    pitch = 36 if rows <= 6 else 24
+    picture = Image.new("RGB", (_WIDTH, top + pitch * rows + _KEY_HEIGHT), ink.PAPER)
     if top:
         _overview(picture, scene)
 

@@ -18,7 +18,7 @@ _VIDEO_BLOCK = 16  # Video encoders want both sides to be multiples of this.
 _FINAL_PAUSE_MS = 1500
 
 
-def as_frame(scene: Scene, *, title: str = "") -> Image.Image:
+def as_frame(scene: Scene) -> Image.Image:
     """A status line above the map or the bars. Every frame of one model has the same size."""
     grid = scene.model.grid
     body = draw_bars(scene) if grid is None else draw_map(scene, grid)
@@ -31,8 +31,6 @@ def as_frame(scene: Scene, *, title: str = "") -> Image.Image:
     right = left + body.width - 1
     frame.paste(body, (left, _HEADER))
 
-    if title:
-        left += 12 + round(ink.write(frame, (left, middle), title, size=15, bold=True))
     ink.write(frame, (left, middle), f"step {scene.step}", size=14, color=ink.FAINT)
     meter, draw = right - _METER, ImageDraw.Draw(frame)
     ink.write(frame, (meter - 8, middle), f"detection {scene.detection:.2f}", anchor="rm", size=14)
@@ -61,7 +59,10 @@ def _palette(frame: Image.Image) -> Image.Image:
     """The commonest colours exactly, and the rest spread over the other colours that occur."""
     counted = sorted(frame.getcolors(frame.width * frame.height) or [], reverse=True)
     colors = np.array([color for _, color in counted], np.uint8)
-    spread = Image.fromarray(colors[None]).quantize(240).getpalette() or []
+    common = colors[:8].astype(int)
+    spread = np.reshape(Image.fromarray(colors[None]).quantize(240).getpalette() or [], (-1, 3))
+    # Pillow matches colours coarsely, so a near twin would take a common colour's place.
+    apart = np.linalg.norm(spread[:, None] - common, axis=2).min(axis=1) > 11
     palette = Image.new("P", (1, 1))
-    palette.putpalette([*colors[:12].ravel().tolist(), *spread[: 3 * 240]])
+    palette.putpalette(np.vstack([common, spread[apart][:240]]).ravel().tolist())
     return palette

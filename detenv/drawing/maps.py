@@ -11,8 +11,8 @@ from detenv.drawing.scene import Scene
 from detenv.worlds.grid import Grid
 
 _MAP_PIXELS, _LARGEST_CELL = 440, 56
-_SMALLEST_READABLE_CELL = 6
-_CLOSE_UP_CELLS, _CLOSE_UP_CELL = 25, 12
+_SMALLEST_READABLE_CELL = 12
+_CLOSE_UP_CELLS, _CLOSE_UP_CELL = 21, 20
 _GAP = 16
 _INVISIBLE = 1e-7
 _SCALE_TICKS = (0.0, 0.01, 0.1, 0.5, 1.0)
@@ -68,7 +68,7 @@ def _view(scene: Scene, grid: Grid, window: Window, cell: int) -> Image.Image:
     )
     view.paste(ink.EGO, mask=stroke.reduce(ink.SMOOTHING))
 
-    radius = max(5, round(0.28 * cell))
+    radius = max(6, round(0.28 * cell))
     for mark, cells in [("start", grid.start), ("radar", grid.radars), ("target", grid.targets)]:
         for centre in centres(cells):
             ink.stamp(view, centre, mark, radius)
@@ -91,7 +91,7 @@ def _ground(scene: Scene, grid: Grid, window: Window, cell: int) -> Image.Image:
     seen = Image.fromarray(colors[down.start : down.stop, across.start : across.stop])
     ground = seen.resize((len(across) * cell, len(down) * cell), Image.Resampling.NEAREST)
     draw = ImageDraw.Draw(ground, "RGBA")
-    if cell >= _CLOSE_UP_CELL:
+    if cell >= _SMALLEST_READABLE_CELL:
         for x in range(cell, ground.width, cell):
             draw.line((x, 0, x, ground.height), fill=(0, 0, 0, 18))
         for y in range(cell, ground.height, cell):

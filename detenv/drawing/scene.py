@@ -26,10 +26,13 @@ class Scene(NamedTuple):
         return float(self.belief[self.x])
 
     def likeliest(self, count: int) -> Ints:
-        """The ego's state and the likeliest others, `count` at most, in the order of states."""
+        """Every state if `count` will hold them; else the ego's and the likeliest, in order."""
+        if len(self.belief) <= count:
+            return np.arange(len(self.belief))
         rank = -self.belief
         rank[self.x] = -np.inf
-        return np.sort(np.argsort(rank, kind="stable")[:count])
+        best = np.argsort(rank, kind="stable")[:count]
+        return np.sort(best[rank[best] < 0])
 
     def name(self, x: int, *, longest: int = 24) -> str:
         """A state's label. A long name loses its middle, since names often differ at the end."""

@@ -52,6 +52,6 @@ def _bars(scene: Scene) -> list[str]:
         rows.append((f"{others} more", np.delete(scene.belief, shown).sum(), False))
     width = max(len(name) for name, _, _ in rows)
     return [
-        f"{'@' if true else ' '} {name:{width}} {mass:.3f} {'#' * round(mass * _BAR_WIDTH)}".rstrip()
+        f"{'@' if true else ' '} {name:{width}} {mass:.3f} |" + "#" * round(mass * _BAR_WIDTH)
         for name, mass, true in rows
     ]

@@ -3,6 +3,7 @@
 import sys
 import time
 
+import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
@@ -10,6 +11,8 @@ from matplotlib.image import AxesImage
 from detenv.drawing.frames import as_frame
 from detenv.drawing.scene import Scene
 from detenv.drawing.text import as_text
+
+_DPI = 100
 
 
 class Window:
@@ -35,9 +38,9 @@ class Window:
             pyplot.close(self._figure)
 
     def _draw(self, figure: Figure, scene: Scene) -> None:
-        frame = as_frame(scene)
+        frame = np.asarray(as_frame(scene))
         if self._image is None:
-            figure.set_size_inches(frame.width / 100, frame.height / 100)
+            figure.set_size_inches(frame.shape[1] / _DPI, frame.shape[0] / _DPI)
             axes = figure.add_axes((0, 0, 1, 1))
             axes.set_axis_off()
             self._image = axes.imshow(frame)
@@ -53,7 +56,7 @@ class Window:
 def _open_figure() -> Figure | None:
     try:
         with pyplot.rc_context({"toolbar": "None"}):
-            figure = pyplot.figure(dpi=100)
+            figure = pyplot.figure(dpi=_DPI)
     except ImportError:  # The chosen backend needs a display, or a toolkit that is missing.
         return None
     if figure.canvas.required_interactive_framework is None or figure.canvas.manager is None:

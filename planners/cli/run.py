@@ -1,12 +1,14 @@
 """`detenv run`: evaluate one agent."""
 
 import time
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from planners.cli.options import AGENT_HELP, Episodes, Json, Seed, Steps, World, takes_world
-from planners.cli.output import print_json, print_table
+from planners.cli.options import AGENT_HELP, Json, Seed, Steps, World, takes_world
+from planners.cli.output import print_json, print_table, printable
+from planners.cli.paths import check_writable
 
 
 @takes_world
@@ -16,16 +18,27 @@ def run(
         str | None, Option(help=f"{AGENT_HELP} By default, a planner that fits.")
     ] = None,
     horizon: Annotated[int | None, Option(help="Short for the setting horizon=N.")] = None,
-    episodes: Episodes = 1000,
+    episodes: Annotated[
+        int | None, Option(help="How many episodes to play: 1000, or fewer on a large world.")
+    ] = None,
     steps: Steps = None,
     seed: Seed = 0,
+    gif: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the first episode as an animation.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Evaluate one agent on a world."""
     from planners.agents.catalog import fitting_planner, make_agent
+    from planners.describe import default_episodes
+    from planners.episodes import record_episodes, save_animation
     from planners.evaluation.evaluate import evaluate
+    from planners.evaluation.rollout import default_steps
 
+    _check_flags(episodes, steps, seed, gif)
     problem = world.load()
+    steps = steps or default_steps(problem)
+    episodes = episodes or default_episodes(problem, steps)
     spec = agent or ("lookahead" if horizon is not None else fitting_planner(problem))
     if horizon is not None:
         spec += f"{',' if ':' in spec else ':'}horizon={horizon}"
@@ -38,13 +51,38 @@ def run(
         weights = {"w_nominal": problem.w_nominal, "w_detection": problem.w_detection}
         settings = {"world": world.world, "agent": spec, **weights}
         print_json(settings | result.summary() | {"seconds_to_prepare": seconds})
-        return
-    print_table(
-        f"{spec} on {world.world}, weights ({problem.w_nominal:g}, {problem.w_detection:g}), "
-        f"{episodes} episodes of up to {result.steps} steps",
-        ("measure", "mean", "standard error"),
-        [
-            (name.replace("_", " "), f"{estimate.mean:.4f}", f"{estimate.stderr:.4f}")
-            for name, estimate in result.estimates().items()
-        ],
-    )
+    else:
+        print_table(
+            f"{spec} on {world.world}, weights ({problem.w_nominal:g}, {problem.w_detection:g}), "
+            f"{episodes} episode{'s' * (episodes > 1)} of up to {steps} steps",
+            ("measure", "mean", "standard error"),
+            [
+                (
+                    name.replace("_", " "),
+                    f"{estimate.mean:.4f}",
+                    f"{estimate.stderr:.4f}" if episodes > 1 else "-",
+                )
+                for name, estimate in result.estimates().items()
+            ],
+        )
+    if gif is not None:
+        [first] = record_episodes(
+            player, problem, episodes=1, steps=steps, seed=seed, progress=True
+        )
+        save_animation(first, gif, progress=True)
+        if not as_json:
+            print(f"Saved the first episode to {printable(str(gif))}")
+
+
+def _check_flags(episodes: int | None, steps: int | None, seed: int, gif: Path | None) -> None:
+    """Refuse now what would otherwise fail after the world has loaded and the agent is ready."""
+    from detenv import checks
+
+    for flag, count in [("--episodes", episodes), ("--steps", steps)]:
+        if count is not None:
+            checks.integer(flag, count, least=1)
+    checks.integer("--seed", seed)
+    if gif is not None:
+        if gif.suffix.lower() != ".gif":
+            raise ValueError(f"--gif takes a file name that ends in .gif, got {gif}")
+        check_writable("--gif", gif)

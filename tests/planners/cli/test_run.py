@@ -1,0 +1,112 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+from PIL import Image
+
+import detenv
+import planners
+
+
+def test_the_flags_reach_the_problem_the_agent_and_the_evaluation(cli):
+    flags = (
+        "--agent receding-horizon --horizon 2 --w-detection 0.8 --episodes 20 --steps 30 --seed 4"
+    )
+    printed = json.loads(cli("run", "three-state", *flags.split(), "--json").out)
+    problem = detenv.load("three-state", w_detection=0.8)
+    agent = planners.RecedingHorizon(problem, horizon=2)
+    expected = planners.evaluate(agent, problem, episodes=20, steps=30, seed=4).discounted_return
+    assert printed["discounted_return"] == {"mean": expected.mean, "stderr": expected.stderr}
+    table = cli("run", "three-state", *flags.split())
+    assert f"{expected.mean:.4f}" in table.out
+    assert table.err == ""
+
+
+def test_the_gif_has_a_frame_for_reset_and_for_each_step(cli, tmp_path):
+    path = tmp_path / "episode.GIF"
+    run = cli("run", "corridors", "--agent", "nominal", "--episodes", 1, "--gif", path, "--json")
+    with Image.open(path) as gif:
+        assert gif.n_frames == json.loads(run.out)["episode_length"]["mean"] + 1
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_one_episode_has_no_standard_error(cli):
+    run = cli("run", "corridors", "--agent", "nominal", "--episodes", 1)
+    assert "1 episode of" in run.out
+    assert "nan" not in run.out
+
+
+def test_large_worlds_get_fewer_episodes_unless_told(cli, tmp_path):
+    path = tmp_path / "field.txt"
+    path.write_text("\n".join(["SR" + "." * 98, *["." * 100] * 98, "." * 99 + "T"]))
+
+    def episodes(world, *flags):
+        return json.loads(cli("run", world, "--agent", "nominal", "--json", *flags).out)["episodes"]
+
+    assert episodes("corridors") == 1000
+    assert episodes(path) == 100
+    assert episodes(path, "--episodes", 3) == 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("radar-gird", "radar-grid"),
+        ("three-state --agent lookahed", "did you mean 'lookahead'"),
+        ("three-state --agent nominal --horizon 2", "nominal has no settings"),
+        ("radar-grid --agent value-iteration", "121 states"),
+        ("radar-grid --horizon 30", "horizon 30"),
+        ("three-state --episodes 0", "--episodes must be at least 1"),
+        ("three-state --steps 0", "--steps must be at least 1"),
+        ("three-state --seed -1", "--seed must be at least 0"),
+        ("three-state --episodes many", "--episodes"),
+        ("three-state --gif film.mp4", "ends in .gif"),
+        ("three-state --gif missing/film.gif", "not a writable folder"),
+    ],
+)
+def test_bad_input_gets_one_line(cli, tmp_path, monkeypatch, arguments, cause):
+    monkeypatch.chdir(tmp_path)
+    run = cli("run", *arguments.split())
+    assert (run.status, run.out, run.err.count("\n")) == (2, "", 1)
+    assert cause in run.err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_ctrl_c_stops_it_without_a_traceback(tmp_path):
+    # A shell starts background jobs, and so perhaps the tests, with Ctrl-C ignored.
+    script = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "from planners.cli import main; main()"
+    )
+    arguments = ["run", "three-state", "--agent=nominal", "--episodes=1000000", "--gif=a.gif"]
+    terminal, stderr = os.openpty()
+    with subprocess.Popen(
+        [sys.executable, "-c", script, *arguments],
+        stdout=subprocess.PIPE,
+        stderr=stderr,
+        cwd=tmp_path,
+        env=os.environ | {"TERM": "xterm", "NO_COLOR": "1"},
+    ) as process:
+        os.close(stderr)
+        shown, sent = b"", False
+        while chunk := _read(terminal):
+            shown += chunk
+            if not sent and any(b" %d%%" % percent in shown for percent in range(1, 10)):
+                process.send_signal(signal.SIGINT)
+                sent = True
+        os.close(terminal)
+        assert (process.stdout.read(), process.wait()) == (b"", 130)
+    assert b"Traceback" not in shown
+    assert b" 20%" not in shown
+    assert not list(tmp_path.iterdir())
+
+
+def _read(terminal):
+    try:
+        return os.read(terminal, 4096)
+    except OSError:  # Linux's way of saying that the other end has closed.
+        return b""

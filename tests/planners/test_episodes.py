@@ -1,0 +1,56 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image, ImageSequence
+
+import detenv
+import planners
+from detenv.drawing.frames import as_frame
+from planners.episodes import Episode, most_typical, record_episodes, save_animation
+
+SCRIPT = Path(__file__).parents[2] / "scripts" / "hiding_gif.py"
+
+
+def test_recorded_episodes_are_those_evaluated_and_replay_their_beliefs():
+    problem = detenv.load("corridors")
+    agent, sample = planners.Lookahead(problem), {"episodes": 5, "steps": 60, "seed": 3}
+    episodes = record_episodes(agent, problem, **sample)
+    result = planners.evaluate(agent, problem, **sample)
+    detections = np.concatenate([episode.detections for episode in episodes])
+    assert detections.mean() == pytest.approx(result.detection_per_step.mean)
+    for episode in episodes:
+        replayed = [scene.detection for scene in episode.scenes()]
+        assert replayed[:-1] == pytest.approx(episode.detections)
+    [alone] = record_episodes(agent, problem, **sample | {"episodes": 1})
+    assert alone.states == episodes[0].states
+
+
+def test_the_typical_episode_is_ordinary_for_every_agent():
+    def run(*detections):
+        return [Episode(None, None, [0, 0], [0], [0], [detection]) for detection in detections]
+
+    assert most_typical(run(0.1, 0.5, 0.45, 0.9)) == 1
+    assert most_typical(run(0.1, 0.5, 0.45, 0.9), run(0.2, 0.9, 0.4, 0.1)) == 2
+
+
+def test_a_long_animation_skips_steps_but_ends_on_the_last(tmp_path):
+    problem = detenv.load("three-state")
+    [episode] = record_episodes(planners.Nominal(problem), problem, episodes=1, steps=251, seed=0)
+    save_animation(episode, tmp_path / "long.gif")
+    with Image.open(tmp_path / "long.gif") as gif:
+        frames = [np.asarray(frame.convert("RGB"), int) for frame in ImageSequence.Iterator(gif)]
+    *_, last = episode.scenes()
+    assert len(frames) == 127
+    assert np.abs(frames[-1] - np.asarray(as_frame(last))).max() < 32
+    assert frames[-1][0, 0].tolist() == [255, 255, 255]
+
+
+def test_the_readme_animation_is_small_and_typical(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", [str(SCRIPT), str(tmp_path / "hiding.gif")])
+    runpy.run_path(str(SCRIPT), run_name="__main__")
+    assert 10_000 < (tmp_path / "hiding.gif").stat().st_size < 300_000
+    lines = [line.replace(",", "").split() for line in capsys.readouterr().out.splitlines()]
+    shown = {words[0]: float(words[2]) for words in lines}
+    assert shown == pytest.approx({"nominal:": 0.587, "evasive:": 0.198}, abs=0.05)
