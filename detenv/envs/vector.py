@@ -24,6 +24,7 @@ Seeds: TypeAlias = int | Sequence[int | None] | None
 STEP_KEYS = ("nominal_reward", "detection", "replaced", "surprised")
 """What a step's info holds beyond a reset's."""
 
+_COMPANIONS = [(key, f"_{key}") for key in STEP_KEYS]
 _NO_LIMIT = -1
 
 
@@ -60,7 +61,10 @@ class DetectionVectorEnv(VectorEnv[Arrays, Any, Any]):
         self.num_envs = count = checks.integer("num_envs", num_envs, least=1)
         self.max_episode_steps = _step_limit(max_episode_steps)
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
+        self._resets_at_once = self.autoreset_mode is AutoresetMode.SAME_STEP
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
+        if render_mode is not None:  # Before the problem, which may be slow to load.
+            checks.choice("render_mode", render_mode, RENDER_MODES)
         self.render_mode = render_mode
         self.problem = load(problem, **overrides)
 
@@ -119,7 +123,7 @@ class DetectionVectorEnv(VectorEnv[Arrays, Any, Any]):
         ended = terminated | truncated
 
         final: Arrays = {}
-        if self.autoreset_mode is not AutoresetMode.SAME_STEP:
+        if not self._resets_at_once:
             self._ended = ended
         elif np.count_nonzero(ended):
             final, stepped = self._final(ended), ~ended
@@ -135,8 +139,8 @@ class DetectionVectorEnv(VectorEnv[Arrays, Any, Any]):
 
     def render(self) -> tuple[Any, ...] | None:
         """One frame for each copy."""
-        if self.render_mode is None:
-            gym.logger.warn("render() draws nothing unless the env is made with a render_mode")
+        if not self._renderers:
+            gym.logger.warn("nothing to render: pass render_mode= to gym.make_vec")
             return None
         return tuple(renderer.render() for renderer in self._renderers)
 
@@ -180,16 +184,18 @@ class DetectionVectorEnv(VectorEnv[Arrays, Any, Any]):
         return {
             "y": now.y.copy(),
             "_y": present.copy(),
-            "action_mask": now.mask.view(np.int8).copy(),
+            "action_mask": now.mask.astype(np.int8),
             "_action_mask": present.copy(),
         }
 
     def _step_info(self, present: Bools, stepped: Bools) -> Arrays:
-        info = self._reset_info(present)
-        for key in STEP_KEYS:
-            values = getattr(self._copies.outcome, key)
-            info[key] = values.copy() if stepped is self._everyone else values * stepped
-            info["_" + key] = stepped.copy()
+        """The copies that have not `stepped` get zeros, as in Gymnasium's own vector envs."""
+        info, outcome = self._reset_info(present), self._copies.outcome
+        whole = stepped is self._everyone
+        for key, companion in _COMPANIONS:
+            values = getattr(outcome, key)
+            info[key] = values.copy() if whole else values * stepped
+            info[companion] = stepped.copy()
         return info
 
     def _final(self, ended: Bools) -> Arrays:

@@ -1,6 +1,5 @@
 """`detenv train`: train a baseline, save it and plot how it learnt."""
 
-import os
 import sys
 import time
 from pathlib import Path
@@ -10,6 +9,7 @@ from typer import Exit, Option
 
 from planners.cli.options import Json, Seed, Steps, World, key_value, takes_world
 from planners.cli.output import print_json, print_table, printable
+from planners.cli.paths import check_writable
 
 _CURVE_POINTS = 20
 _INTERRUPTED = 130
@@ -77,7 +77,7 @@ def train(
     try:
         learn(model, timesteps, progress=True, callback=curve)
     except KeyboardInterrupt:
-        if not model.num_timesteps:  # An untrained model should not replace an earlier one.
+        if not model._n_updates:  # An untrained model should not replace an earlier one.
             raise
         interrupted = True
     seconds = time.perf_counter() - started
@@ -125,9 +125,8 @@ def _output_paths(out: Path) -> tuple[Path, Path]:
     if out.suffix.lower() != ".zip":
         out = out.with_name(f"{out.name}.zip")
     plot = out.with_name(f"{out.stem}-curve.png")
-    for path in out, plot:
-        if path.is_dir() or not os.access(path.resolve().parent, os.W_OK):
-            raise ValueError(f"cannot write {path}: its folder must exist and be writable")
+    check_writable("--out", out)
+    check_writable("--out", plot)
     return out, plot
 
 

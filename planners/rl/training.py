@@ -12,6 +12,7 @@ from planners.progress import progress_bar
 from planners.rl.algorithms import algorithm_named
 
 _ONE_THREAD_STATES = 1000
+_FRACTIONS = ("gamma", "gae_lambda", "tau")
 _LEAST = {"verbose": 0, "learning_starts": 0, "gradient_steps": -1, "sde_sample_freq": -1}
 
 
@@ -82,7 +83,9 @@ def new_model(
             settings["batch_size"] = _minibatch(settings["n_steps"] * num_envs, settings)
         with _fastest_threads(model.n_states):
             untrained = learner("MultiInputPolicy", env, seed=seed, **settings)
-    except (AssertionError, TypeError) as error:
+    except (AssertionError, RuntimeError, TypeError) as error:
+        if not hyperparameters:
+            raise
         raise ValueError(f"{algorithm.name} refuses {hyperparameters}: {error}") from error
     # Copy i would get seed + i, so that neighbouring seeds shared nearly all their streams.
     env.seed(seed * num_envs)
@@ -116,7 +119,8 @@ def _check_hyperparameters(learner: Callable[..., Any], given: dict[str, Any]) -
     for name, value in given.items():
         default = parameters[name].default
         if type(default) is float and not callable(value):
-            checks.number(name, value, least=0)
+            if checks.number(name, value, least=0) > 1 and name in _FRACTIONS:
+                raise ValueError(f"{name} must be at most 1, got {value}")
         elif type(default) is int and not isinstance(value, tuple):
             checks.integer(name, value, least=_LEAST.get(name, 1))
 

@@ -1,0 +1,119 @@
+"""`detenv train`."""
+
+import base64
+import json
+import zipfile
+from pathlib import Path
+
+import pytest
+from PIL import Image
+from stable_baselines3 import PPO
+
+import detenv
+import planners
+from planners.rl import NativeVecEnv
+
+QUICK = "--timesteps 384 --episodes 10 --steps 10 --param num_envs=2 --against nominal".split()  # noqa: SIM905
+SAMPLE = Path(__file__).parents[2] / "data" / "three-state-ppo.zip"
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def interrupt_after(monkeypatch, steps):
+    step, left = NativeVecEnv.step_wait, iter(range(steps, -1, -1))
+
+    def step_or_interrupt(env):
+        if not next(left):
+            raise KeyboardInterrupt
+        return step(env)
+
+    monkeypatch.setattr(NativeVecEnv, "step_wait", step_or_interrupt)
+
+
+def test_it_saves_what_the_library_trains_and_reports_its_score(cli):
+    done = cli("train", "three-state", "--out", "m.zip", "--seed", 3, "--json", *QUICK)
+    assert (done.status, done.err) == (0, "")
+    assert sorted(path.name for path in Path().iterdir()) == ["m-curve.png", "m.zip"]
+    with Image.open("m-curve.png") as plot:
+        assert plot.width > 1000
+
+    problem, saved = detenv.load("three-state"), PPO.load("m.zip", device="cpu")
+    expected = planners.train(problem, timesteps=384, steps=10, num_envs=2, seed=3)
+    assert (saved.policy.parameters_to_vector() == expected.policy.parameters_to_vector()).all()
+    report = json.loads(done.out)
+    assert [point["timesteps"] for point in report["curve"]] == [0, 128, 256, 384]
+    for name, agent in {"ppo": saved, "nominal": planners.Nominal(problem)}.items():
+        score = planners.evaluate(agent, problem, episodes=10, steps=10, seed=3).discounted_return
+        assert report["discounted_return"][name]["mean"] == score.mean
+
+
+@pytest.mark.parametrize("algo", ["ppo", "maskable-ppo", "a2c", "dqn"])
+def test_the_zip_needs_nothing_of_ours_and_run_plays_it(cli, algo):
+    done = cli("train", "corridors", "--algo", algo, "--out", "v0.5", *QUICK, "--timesteps", 8)
+    assert "wrote v0.5.zip and v0.5-curve.png" in done.out
+    with zipfile.ZipFile("v0.5.zip") as archive:
+        fields = [item for item in json.loads(archive.read("data")).values() if type(item) is dict]
+    pickles = b"".join(base64.b64decode(item.get(":serialized:", "")) for item in fields)
+    assert b"stable_baselines3" in pickles
+    assert b"detenv" not in pickles
+    assert b"planners" not in pickles
+    assert cli("run", "corridors", "--agent", "v0.5.zip", "--episodes", 2, "--steps", 2).status == 0
+
+
+def test_by_default_it_is_set_against_planners(cli):
+    done = cli("train", "three-state", "--out", "m", *QUICK[:-2], "--json")
+    assert len(json.loads(done.out)["discounted_return"].keys() - {"ppo", "nominal"}) == 1
+
+
+def test_ctrl_c_keeps_what_was_learnt(cli, monkeypatch):
+    expected = planners.train(detenv.load("three-state"), timesteps=128, steps=10, num_envs=2)
+    interrupt_after(monkeypatch, 70)
+    done = cli("train", "three-state", "--out", "m.zip", *QUICK)
+    assert done.status == 130
+    assert "saved m.zip after 140 timesteps" in done.err
+    saved = PPO.load("m.zip", device="cpu")
+    assert (saved.policy.parameters_to_vector() == expected.policy.parameters_to_vector()).all()
+    assert Path("m-curve.png").exists()
+
+
+def test_ctrl_c_before_any_learning_spares_the_earlier_model(cli, monkeypatch):
+    Path("m.zip").write_text("earlier")
+    interrupt_after(monkeypatch, 5)
+    assert cli("train", "three-state", "--out", "m.zip", *QUICK).status == 130
+    assert Path("m.zip").read_text() == "earlier"
+
+
+def test_a_failed_save_spares_the_earlier_model(cli, monkeypatch):
+    def save_half(model, file):
+        file.write(b"half")
+        raise OSError("the disk is full")
+
+    Path("m.zip").write_text("earlier")
+    monkeypatch.setattr(PPO, "save", save_half)
+    assert "disk is full" in cli("train", "three-state", "--out", "m.zip", *QUICK).err
+    assert [path.read_text() for path in Path().iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--out", "absent/m.zip"], "absent"),
+        (["--out", "."], "is a folder"),
+        (["--algo", "sac"], "choose from ppo, maskable-ppo, a2c, dqn"),
+        (["--timesteps", 0], "timesteps must be at least 1"),
+        (["--episodes", 0], "episodes must be at least 1"),
+        (["--param", "lr=1"], "unknown hyperparameter 'lr'"),
+        (["--param", "seed=1"], "write --seed 1"),
+        (["--against", "lookahed"], "did you mean 'lookahead'"),
+        (["--against", SAMPLE], "made for another problem"),
+    ],
+)
+def test_bad_input_is_refused_before_training(cli, monkeypatch, flags, message):
+    monkeypatch.setattr(PPO, "learn", lambda *_, **__: pytest.fail("training began"))
+    done = cli("train", "corridors", "--out", "m.zip", *flags)
+    assert (done.status, done.err.count("\n")) == (2, 1)
+    assert message in done.err
+    assert not list(Path().iterdir())

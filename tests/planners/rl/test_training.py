@@ -1,0 +1,163 @@
+"""`planners.train`, and the models that it returns."""
+
+import subprocess
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from sb3_contrib import MaskablePPO
+from scipy import sparse
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.callbacks import ConvertCallback
+
+import detenv
+import planners
+from tests.env_cases import ENVS, ring
+
+CLASSES = {"ppo": PPO, "maskable-ppo": MaskablePPO, "a2c": A2C, "dqn": DQN}
+THREE_STATE = detenv.load("three-state")
+
+
+def briefly(problem=THREE_STATE, **settings):
+    return planners.train(problem, **{"timesteps": 64, "num_envs": 2} | settings)
+
+
+def weights(model):
+    return model.policy.parameters_to_vector().tolist()
+
+
+def test_learning_clearly_beats_the_nominal_agent():
+    model = planners.train(THREE_STATE, timesteps=60_000)
+    learnt, nominal = (
+        planners.evaluate(agent, THREE_STATE, episodes=500).discounted_return
+        for agent in (model, planners.Nominal(THREE_STATE))
+    )
+    assert learnt.interval[0] > nominal.interval[1] + 0.2
+
+
+@pytest.mark.parametrize("algo", CLASSES)
+def test_every_algorithm_trains_and_is_evaluated_as_it_plays(algo):
+    problem = ring()
+    model = briefly(problem, algo=algo, **({"learning_starts": 8} if algo == "dqn" else {}))
+    assert type(model) is CLASSES[algo]
+    assert model.gamma == problem.model.discount
+    assert model._n_updates > 0
+    assert model.ep_info_buffer
+
+    def by_hand(obs):
+        masks = {"action_masks": problem.action_mask(**obs)} if algo == "maskable-ppo" else {}
+        return model.predict(obs, deterministic=True, **masks)[0]
+
+    ours, expected = (
+        planners.evaluate(agent, problem, episodes=8, steps=10).returns
+        for agent in (model, by_hand)
+    )
+    np.testing.assert_allclose(ours, expected)
+
+
+@pytest.mark.parametrize(("algo", "replaced"), [("ppo", True), ("maskable-ppo", False)])
+def test_masks_reach_the_model_that_takes_them(algo, replaced):
+    model = briefly(ring(), algo=algo)
+    model.policy.action_net.bias.data[2] = 100.0  # Often prohibited.
+    result = planners.evaluate(model, ring(), episodes=20, steps=10)
+    assert (result.replaced_per_step.mean > 0) == replaced
+
+
+@pytest.mark.parametrize("learner", CLASSES.values())
+def test_a_plain_script_learns_from_gym_make(learner):
+    env_id, arguments = ENVS["sparse-ring"]
+    settings = {} if learner in (A2C, DQN) else {"n_steps": 128, "n_epochs": 1}
+    env = gym.make(env_id, **arguments)
+    model = learner("MultiInputPolicy", env, seed=0, device="cpu", **settings)
+    before = weights(model)
+    assert weights(model.learn(256)) != before
+    assert model.ep_info_buffer
+
+
+def test_stable_baselines_builds_the_env_from_its_id():
+    model = A2C("MultiInputPolicy", "detenv:detenv/RadarGrid-v0", device="cpu").learn(10)
+    assert model.get_env().render_mode == "rgb_array"
+
+
+def test_a_seed_repeats_a_run():
+    assert weights(briefly(seed=1)) == weights(briefly(seed=1)) != weights(briefly(seed=2))
+
+
+def test_neighbouring_seeds_share_no_stream():
+    def first_beliefs(seed):
+        model = briefly(detenv.load("radar-grid", prior=np.full(121, 1 / 121)), seed=seed, **quick)
+        return model.rollout_buffer.observations["belief"].reshape(16, 2, 121)[:, 0]
+
+    quick = {"timesteps": 1, "num_envs": 16, "n_steps": 2}
+    assert not np.array_equal(first_beliefs(0)[1:], first_beliefs(1)[:-1])
+
+
+def test_keywords_override_the_defaults():
+    model = briefly(gamma=0.5, n_steps=10, num_envs=3, steps=4, learning_rate=lambda left: 1e-4)
+    assert (model.gamma, model.n_steps, model.n_envs, model.batch_size) == (0.5, 10, 3, 30)
+    assert {episode["l"] for episode in model.ep_info_buffer} == {4}
+
+
+def test_episodes_last_longer_for_a_discount_near_one():
+    model = briefly(detenv.Problem(THREE_STATE.model.replace(discount=0.99)))
+    assert model.get_env().get_attr("max_episode_steps", 0) == [400]
+
+
+def test_the_replay_buffer_shrinks_with_many_states():
+    stay = sparse.eye_array(5000, format="csr")
+    problem = detenv.Problem(detenv.Model([stay], np.ones((5000, 1)), np.zeros((5000, 1)), 0.9))
+    replay = briefly(problem, algo="dqn", timesteps=2).replay_buffer
+    assert 2**27 < 2 * replay.observations["belief"].nbytes <= 2**29
+
+
+def test_torch_has_one_thread_only_while_training():
+    before, seen = torch.get_num_threads(), set()
+    torch.set_num_threads(2)
+    try:
+        briefly(callback=ConvertCallback(lambda *_: seen.add(torch.get_num_threads()) or True))
+        assert (seen, torch.get_num_threads()) == ({1}, 2)
+    finally:
+        torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"problem": "three-state"}, "must be a detenv.Problem"),
+        ({"algo": "pop"}, "unknown algo 'pop'"),
+        ({"timesteps": 0}, "timesteps must be at least 1"),
+        ({"seed": -1}, "seed must be in"),
+        ({"steps": -1}, "steps must be at least 1"),
+        ({"num_envs": 0}, "num_envs must be at least 1"),
+        ({"learning_rat": 0.1}, "did you mean 'learning_rate'"),
+        ({"ent_coef": "high"}, "ent_coef must be a finite number"),
+        ({"n_steps": 0}, "n_steps must be at least 1"),
+        ({"gamma": 2}, "gamma must be at most 1"),
+        ({"batch_size": 1}, "PPO refuses .*batch_size"),
+        ({"device": "abacus"}, "PPO refuses .*abacus"),
+    ],
+)
+def test_bad_arguments(settings, message):
+    with pytest.raises(ValueError, match=message):
+        briefly(**settings)
+
+
+def test_without_the_extra():
+    script = """
+import sys
+sys.modules.update(torch=None, stable_baselines3=None, sb3_contrib=None)
+import detenv, planners.rl.algorithms, planners.rl.saved, planners.rl.training
+from planners.cli import main
+for use in lambda: planners.train(detenv.load("three-state")), lambda: planners.rl.NativeVecEnv:
+    try:
+        use()
+    except ImportError as error:
+        print(error)
+main(["train", "three-state", "--out", "never.zip"])
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    lines = (done.stdout + done.stderr).splitlines()
+    assert (done.returncode, len(lines)) == (2, 3)
+    assert all("pip install" in line and "[rl]" in line for line in lines)
