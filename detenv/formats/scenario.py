@@ -48,9 +48,9 @@ def _check_keys(settings: dict[str, Any], lines: dict[str, int], path: FilePath)
     """Require the version, one kind of world, and only the keys that suit it."""
     version = settings.get("version")
     # A later version may have keys that this one lacks, so it is checked first.
-    if version is not None and (isinstance(version, bool) or version != VERSION):
-        cause = f"format version {version!r} is unknown: this detenv reads version = {VERSION}"
-        raise FileError(path, lines.get("version"), cause)
+    with blaming(path, lines.get("version")):
+        if version is not None and checks.integer("version", version) != VERSION:
+            raise ValueError(f"format version {version} is unknown: this detenv reads {VERSION}")
     kinds = [key for key in settings if key in (*_MAP_KEYS, "transitions")]
     grid_keys = (*_MAP_KEYS, *GRID_KEYS)
     known = dict.fromkeys((*_COMMON_KEYS, *grid_keys, *MATRIX_KEYS))

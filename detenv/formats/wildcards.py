@@ -61,14 +61,14 @@ class WildcardTable:
         flat: list[Ints] = []
         total = 0
         for named, records, keys in self._groups():
-            keys = np.unique(keys[nonzero[records]])
+            keys = _distinct(keys[nonzero[records]])
             wild = np.flatnonzero(~named)
             total += len(keys) * math.prod(self.shape[axis] for axis in wild)
             within_limit(self.name, total, "table entries")
             for axis in wild:
                 keys = np.add.outer(keys, np.arange(self.shape[axis]) * strides[axis]).ravel()
             flat.append(keys)
-        return np.array(np.unravel_index(np.unique(np.concatenate(flat)), self.shape), np.int32)
+        return np.array(np.unravel_index(_distinct(np.concatenate(flat)), self.shape), np.int32)
 
     def _winners(self, points: Ints) -> Ints:
         """The last assignment that covers each point."""
@@ -96,3 +96,9 @@ class WildcardTable:
 
     def _pattern_array(self) -> Ints:
         return np.array(self._patterns).reshape(-1, len(self.shape)).T
+
+
+def _distinct(keys: Ints) -> Ints:
+    """`np.unique`, which hashes, is many times slower on keys that come nearly sorted."""
+    keys = np.sort(keys, kind="stable")
+    return np.compress(np.diff(keys, prepend=-1) != 0, keys)

@@ -1,0 +1,104 @@
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import detenv
+import planners
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+ALWAYS_CYCLE = [[0, 1]] * 3
+
+
+@pytest.fixture
+def problem():
+    return detenv.load("three-state", w_nominal=0.2, temperature=0.5, prior=[0.5, 0.25, 0.25])
+
+
+def test_a_new_weight_keeps_the_rest_and_moves_the_default_surprise_cost(problem):
+    changed = detenv.load(problem, w_detection=0.8)
+    assert changed.model is problem.model
+    assert changed.adversary is problem.adversary
+    assert (changed.w_nominal, changed.surprise_cost) == (0.2, pytest.approx(16))
+    assert detenv.load(detenv.load(problem, surprise_cost=3), w_detection=0.8).surprise_cost == 3
+    assert detenv.load(problem) is problem
+
+
+def test_a_new_discount_keeps_the_adversarys_options(problem):
+    changed = detenv.load(problem, discount=0.5)
+    assert (changed.model.discount, changed.adversary.temperature) == (0.5, 0.5)
+    assert_array_equal(changed.adversary.prior, problem.adversary.prior)
+
+
+def test_only_a_default_prior_follows_a_new_start(problem):
+    assert_array_equal(detenv.load(problem, start=2).adversary.prior, [0.5, 0.25, 0.25])
+    assert_array_equal(detenv.load(detenv.load("three-state"), start=2).adversary.prior, [0, 0, 1])
+
+
+def test_a_policy_and_a_temperature_displace_each_other(problem):
+    told = detenv.load(problem, policy=ALWAYS_CYCLE)
+    assert_array_equal(told.adversary.policy, ALWAYS_CYCLE)
+    assert_array_equal(
+        detenv.load(told, temperature=0.5).adversary.policy, problem.adversary.policy
+    )
+    with pytest.raises(ValueError, match="drop ties= and temperature="):
+        detenv.load(problem, policy=ALWAYS_CYCLE, temperature=1)
+
+
+def test_a_whole_adversary_must_watch_an_equal_model(problem):
+    adversary = detenv.Adversary(problem.model, ties="uniform")
+    for source in (problem, problem.model, "three-state"):
+        assert detenv.load(source, adversary=adversary).adversary is adversary
+    assert detenv.load(problem, adversary=None).adversary.temperature == 0
+    with pytest.raises(ValueError, match="another model"):
+        detenv.load("three-state", discount=0.5, adversary=adversary)
+
+
+def test_built_in_grids_take_grid_keywords_through_gym():
+    env = gym.make("detenv/Corridors-v0", start=(5, 0), slip=0, prior="uniform")
+    problem = env.unwrapped.problem
+    assert (problem.model.discount, problem.w_detection) == (0.98, 0.7)
+    assert np.ptp(problem.adversary.prior) == 0
+    env.reset(seed=0)
+    obs, *_ = env.step(2)
+    assert_array_equal(problem.model.grid.cells[obs["x"]], (5, 1))
+    assert detenv.load("corridors").model.grid.start == (2, 0)
+
+
+@pytest.mark.parametrize(
+    ("source", "keywords", "message"),
+    [
+        ("radar_grid", {}, "did you mean 'radar-grid'"),
+        (None, {}, "problem must be"),
+        ("radar-grid", {"radar": (0, 0)}, "did you mean 'radars'"),
+        ("radar-grid", {"w_detect": 1}, "did you mean 'w_detection'"),
+        ("radar-grid", {"prior": "flat"}, "uniform"),
+        ("radar-grid", {"adversary": "smart"}, r"must be a detenv\.Adversary"),
+        ("three-state", {"slip": 0.1}, "matrices: unknown keyword 'slip'"),
+        ("three-state", {"start": 3}, r"start must be in 0\.\.2"),
+        ("no/such/world", {}, "no such file"),
+    ],
+)
+def test_wrong_arguments(source, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        detenv.load(source, **keywords)
+
+
+def test_a_built_grid_world_cannot_be_redrawn():
+    with pytest.raises(ValueError, match=r"already built.*'slip'"):
+        detenv.load(detenv.load("corridors"), slip=0)
+
+
+@pytest.mark.parametrize(
+    "name", ["courtyard.txt", "museum.toml", "harbour.toml", "forager.toml", "courier.POMDP"]
+)
+def test_in_each_example_a_planner_is_seen_less_than_the_nominal_agent(name):
+    problem = gym.make("detenv/Custom-v0", problem=str(EXAMPLES / name)).unwrapped.problem
+    nominal, careful = (
+        planners.evaluate(agent, problem, episodes=10, steps=100, seed=0)
+        for agent in (planners.Nominal(problem), planners.RecedingHorizon(problem, horizon=2))
+    )
+    assert careful.detection_per_step.mean < nominal.detection_per_step.mean
+    assert careful.arrival_rate.mean == nominal.arrival_rate.mean
