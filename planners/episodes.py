@@ -73,7 +73,8 @@ def most_typical(*runs: Sequence[Episode]) -> int:
 
 def save_animation(episode: Episode, path: FilePath, *, progress: bool = False) -> None:
     """Write a GIF. A long episode plays faster, and a very long one skips steps evenly."""
-    from detenv.drawing.frames import as_frame, save_gif
+    from detenv.drawing.frames import as_frame
+    from detenv.drawing.gif import save_gif
 
     length = len(episode.actions)
     stride = math.ceil(length / _MOST_FRAMES)

@@ -10,7 +10,8 @@ from PIL import Image
 
 import detenv
 import planners
-from detenv.drawing.frames import as_frame, save_gif
+from detenv.drawing.frames import as_frame
+from detenv.drawing.gif import save_gif
 from detenv.drawing.ink import write
 from planners.episodes import most_typical, record_episodes
 

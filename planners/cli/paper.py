@@ -74,6 +74,8 @@ def _print_runs(title: str, runs: "list[Run]", columns: dict[str, str]) -> None:
 
 
 def _print_claims(claims: "list[Claim]") -> None:
+    from planners.paper.claims import READING
+
     width = max(len(check.quantity) for claim in claims for check in claim.checks)
     print(f"{'The claims':{width + 2}} {'measured':>16}  claimed")
     for claim in claims:
@@ -81,4 +83,4 @@ def _print_claims(claims: "list[Claim]") -> None:
         for check in claim.checks:
             measured = f"{check.measured!s:>16}"
             print(f"  {check.quantity:{width}} {measured}  {check.claimed:13}  {check.verdict}")
-    print()
+    print("", textwrap.fill(READING, 80), "", sep="\n")

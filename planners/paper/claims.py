@@ -1,8 +1,4 @@
-"""Hold each claim of the paper against the measurements.
-
-Where the paper gives no number, "much" is more than 0.15, which it calls considerable, and "close"
-is within 0.05, half of what it calls small.
-"""
+"""Hold each claim of the paper against the measurements."""
 
 import math
 from collections.abc import Iterator
@@ -24,7 +20,12 @@ from planners.paper.experiments import (
     Weights,
 )
 
-_SMALL, _CONSIDERABLE, _CLOSE = 0.1, 0.15, 0.05
+_SMALL, _CONSIDERABLE = 0.1, 0.15  # The paper's own words for these changes.
+_CLOSE = _SMALL / 2
+READING = (
+    f'Where the paper gives no number, "much" is read as more than {_CONSIDERABLE:g}, '
+    f'and "close" or "about" as within {_CLOSE:g}.'
+)
 _MEASURES = ("reward", "detection")
 
 
@@ -108,7 +109,7 @@ def _claims_of_example_1(example: Example1) -> Iterator[Claim]:
         + changes(BALANCED, "detection", "falls", above=_CONSIDERABLE),
     )
     yield Claim(
-        "Detection can fall by about 0.3 at most, as it does at (0, 1)",
+        "The greatest fall in detection, at (0, 1), is about 0.3",
         changes(HIDING, "detection", "falls", above=0.3 - _CLOSE, below=0.3 + _CLOSE),
     )
     yield Claim(

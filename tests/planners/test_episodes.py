@@ -43,8 +43,17 @@ def test_a_long_animation_skips_steps_but_ends_on_the_last(tmp_path):
         frames = [np.asarray(frame.convert("RGB"), int) for frame in ImageSequence.Iterator(gif)]
     *_, last = episode.scenes()
     assert len(frames) == 127
-    assert np.abs(frames[-1] - np.asarray(as_frame(last))).max() < 32
-    assert frames[-1][0, 0].tolist() == [255, 255, 255]
+    assert np.abs(frames[-1] - np.asarray(as_frame(last))).max() < 16
+
+
+def test_a_gif_keeps_the_colours_of_the_map(tmp_path):
+    problem = detenv.load("corridors", cameras=[{"corners": [(1, 2), (1, 6)]}])
+    [episode] = record_episodes(planners.Nominal(problem), problem, episodes=1, steps=6, seed=0)
+    save_animation(episode, tmp_path / "map.gif")
+    with Image.open(tmp_path / "map.gif") as gif:
+        for shown, scene in zip(ImageSequence.Iterator(gif), episode.scenes(), strict=True):
+            error = np.abs(np.asarray(shown.convert("RGB"), int) - np.asarray(as_frame(scene)))
+            assert np.mean(error.max(axis=2) > 8) < 0.01
 
 
 def test_the_readme_animation_is_small_and_typical(tmp_path, monkeypatch, capsys):
