@@ -99,7 +99,10 @@ def _label_weights(
                 _place(point),
                 (dx, dy),
                 textcoords="offset points",
-                **{"ha": ha, "va": va, "fontsize": 7, "color": colors[point.agent]},
+                ha=ha,
+                va=va,
+                fontsize=7,
+                color=colors[point.agent],
                 in_layout=False,
             )
             box = label.get_window_extent()

@@ -1,0 +1,110 @@
+import os
+import socket
+import sys
+from contextlib import contextmanager
+
+import pytest
+
+import detenv
+import planners
+from planners.sweeps import cells, cluster
+
+distributed = pytest.importorskip("distributed")
+
+
+@contextmanager
+def loopback_client(folder, **settings):
+    with (
+        distributed.LocalCluster(
+            host="127.0.0.1",
+            protocol="tcp://",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            local_directory=str(folder),
+            memory_limit=0,
+            **settings,
+        ) as local,
+        distributed.Client(local, set_as_default=False, timeout=120) as client,
+    ):
+        yield client
+
+
+def test_two_worker_processes_give_the_same_bytes_even_if_one_is_killed(standard, cli, tmp_path):
+    victim = tmp_path / "victim"
+
+    class DieOnThirdCell(distributed.WorkerPlugin):
+        started = 0
+
+        def transition(self, key, start, finish, **_):
+            self.started += finish == "executing" and key.startswith("run_cell")
+            if self.started == 3:
+                try:
+                    victim.touch(exist_ok=False)
+                except FileExistsError:
+                    return
+                os.kill(os.getpid(), 9)
+
+    with loopback_client(tmp_path, n_workers=2, threads_per_worker=1) as client:
+        pids = set(client.run(os.getpid).values())
+        assert len(pids - {os.getpid()}) == 2
+        address = client.scheduler.address
+        ran = cli(*standard.arguments, "--scheduler", address, "--out", tmp_path / "calm")
+        assert ran.status == 0
+        assert (tmp_path / "calm/frontier.csv").read_bytes() == standard.csv
+
+        client.register_plugin(DieOnThirdCell())
+        out = tmp_path / "troubled"
+        planners.sweep(standard.problem, **standard.keywords, scheduler=client, out=out)
+        assert (out / "frontier.csv").read_bytes() == standard.csv
+        assert victim.exists()
+        client.wait_for_workers(2)
+        assert len(pids & set(client.run(os.getpid).values())) == 1
+
+
+def test_learners_on_threads_of_one_worker_match_those_in_a_local_process(tmp_path):
+    pytest.importorskip("stable_baselines3")
+    problem = detenv.load("three-state")
+    keywords = {"agents": ["a2c:timesteps=2000"], "weights": [(1, 0), (0, 1)], "episodes": 20}
+    local = planners.sweep(problem, **keywords, seeds=2, workers=1)
+    with loopback_client(tmp_path, n_workers=1, threads_per_worker=2, processes=False) as client:
+        assert planners.sweep(problem, **keywords, seeds=2, scheduler=client) == local
+    greedy, hiding = local.points
+    assert greedy.detection_per_step.mean > hiding.detection_per_step.mean
+
+
+def test_dask_retries_a_cell_and_one_that_keeps_failing_is_reported(tmp_path, monkeypatch):
+    evaluate, attempts = cells.evaluate, []
+
+    def unreliable(*arguments, seed, **keywords):
+        attempts.append(seed)
+        if seed == 1 or attempts.count(seed) == 1:
+            raise OSError("the disk is away")
+        return evaluate(*arguments, seed=seed, **keywords)
+
+    monkeypatch.setattr(cells, "evaluate", unreliable)
+    with (
+        loopback_client(tmp_path, n_workers=1, threads_per_worker=1, processes=False) as client,
+        pytest.warns(RuntimeWarning, match="seed 1 failed: OSError: the disk is away"),
+    ):
+        result = planners.sweep(detenv.load("three-state"), agents=["nominal"], scheduler=client)
+    assert [failure.cell.seed for failure in result.failures] == [1]
+    assert result.points[0].seeds == 2
+
+
+def test_an_address_without_a_scheduler_is_one_line(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))  # Held, but not listening.
+        address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
+        ran = cli("sweep", "three-state", "--scheduler", address, "--out", tmp_path / "out")
+    assert (ran.status, ran.err) == (
+        2,
+        f"detenv: error: no Dask scheduler answered at '{address}'\n",
+    )
+    assert not (tmp_path / "out").exists()
+
+
+def test_without_dask_the_error_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ImportError, match=r"pip install .*\[cluster\]"):
+        planners.sweep(detenv.load("three-state"), scheduler="unused")

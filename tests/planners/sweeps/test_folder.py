@@ -1,0 +1,110 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import detenv
+import planners
+
+SAMPLE = Path(__file__).parents[2] / "data" / "sweep-v1"
+SETTINGS = {"weights": [(0.5, 0.5)], "seeds": 2, "episodes": 20}
+
+
+@pytest.fixture
+def out(tmp_path):
+    """A sweep of three-state in format version 1, stopped with one of its four cells to go."""
+    return Path(shutil.copytree(SAMPLE, tmp_path / "out"))
+
+
+def resume(out, problem=None, **keywords):
+    problem = problem or detenv.load("three-state")
+    return planners.sweep(problem, **SETTINGS | keywords, out=out, workers=1)
+
+
+def test_a_version_1_folder_resumes_whatever_the_libraries_and_defaults_are_now(
+    out, cells_in, monkeypatch
+):
+    monkeypatch.setattr("importlib.metadata.version", lambda package: "99.0")
+    monkeypatch.setattr("planners.sweeps.settings.fitting_planner", lambda problem: "lookahead")
+    before = cells_in(out)
+    result = resume(out, detenv.load("three-state", w_detection=3))
+
+    assert [(p.agent, p.seeds) for p in result.points] == [("nominal", 2), ("value-iteration", 2)]
+    assert (len(before), len(cells_in(out))) == (3, 4)
+    assert before.items() < cells_in(out).items()
+    stored = [json.loads(path.read_text()) for path in SAMPLE.glob("cells/nominal-*")]
+    means = [cell["measures"]["reward_per_step"]["mean"] for cell in stored]
+    assert result.points[0].reward.mean == sum(means) / 2
+
+
+def test_damaged_and_misplaced_cells_are_computed_again(out):
+    resume(out)
+    table = (out / "frontier.csv").read_bytes()
+    cut, edited, swapped, emptied = sorted(out.glob("cells/*.json"))
+    swapped.write_bytes(cut.read_bytes())
+    cut.write_bytes(cut.read_bytes()[:100])
+    edited.write_text(edited.read_text().replace('"mean": 0.', '"mean": 1.'))
+    emptied.write_text("[]")
+    (out / "cells/.partial-1.json").write_text("{")
+
+    resume(out)
+    assert (out / "frontier.csv").read_bytes() == table
+    assert sorted((out / "cells").iterdir()) == [cut, edited, swapped, emptied]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "keywords", "difference"),
+    [
+        ({}, {"episodes": 30, "seed": 1}, "seed there: 0, here: 1; episodes there: 20, here: 30"),
+        ({}, {"seeds": 3}, "seeds there: 2, here: 3"),
+        ({}, {"steps": 50}, "steps there: 200, here: 50"),
+        ({}, {"agents": ["nominal"]}, "agents there: nominal value-iteration, here: nominal"),
+        ({}, {"weights": [(0, 1)]}, "weights there: (0.5, 0.5), here: (0, 1)"),
+        ({}, {"weights": None}, "weights there: (0.5, 0.5), here: (1, 0)"),
+        ({"discount": 0.9}, {}, "another model or adversary"),
+        ({"temperature": 1.0}, {}, "another model or adversary"),
+        ({"surprise_cost": 0.0}, {}, "surprise_cost there: the default, here: 0.0"),
+    ],
+)
+def test_other_settings_are_refused_with_what_differs(
+    out, cells_in, overrides, keywords, difference
+):
+    before = cells_in(out)
+    with pytest.raises(ValueError, match="holds another sweep") as refusal:
+        resume(out, detenv.load("three-state", **overrides), **keywords)
+    assert difference in str(refusal.value)
+    assert cells_in(out) == before
+    assert (out / "sweep.json").read_bytes() == (SAMPLE / "sweep.json").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{"kind": "detenv sweep", "version": 2}', "format version 2 is unknown"),
+        ('{"kind": "wandb"}', "not a sweep saved by detenv"),
+        ('{"kind": "detenv sweep", "version": 1, "settings": {}}', "damaged"),
+        ("", "damaged"),
+    ],
+)
+def test_settings_that_cannot_be_read_are_left_alone(out, text, message):
+    (out / "sweep.json").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        resume(out)
+    assert (out / "sweep.json").read_text() == text
+
+
+def test_finished_cells_still_count_once_the_settings_are_deleted(out, cells_in):
+    before = cells_in(out)
+    (out / "sweep.json").unlink()
+    assert [point.seeds for point in resume(out, agents=["nominal"]).points] == [2]
+    assert cells_in(out) == before
+
+
+def test_files_of_the_user_are_not_overwritten(tmp_path):
+    (tmp_path / "frontier.csv").write_text("mine")
+    with pytest.raises(ValueError, match="no sweep to resume"):
+        resume(tmp_path)
+    with pytest.raises(ValueError, match="needs a folder"):
+        resume(tmp_path / "frontier.csv")
+    assert (tmp_path / "frontier.csv").read_text() == "mine"

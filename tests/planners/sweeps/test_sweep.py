@@ -1,0 +1,147 @@
+import csv
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import detenv
+import planners
+from planners.sweeps.points import MEASURES, pool
+from planners.sweeps.weights import default_weights
+
+
+def test_three_state_frontier_passes_through_the_long_run_averages():
+    # From a literal, enumerating implementation, with standard errors of at most 0.0004.
+    expected = {(0, -1): (0.8175, 0.6591), (0.5, 0.5): (0.7420, 0.5053), (0, 1): (0.2426, 0.3175)}
+    result = planners.sweep(
+        detenv.load("three-state"), weights=expected, episodes=60, steps=3000, workers=1
+    )
+    nominal, *points = result.points
+    assert [(p.agent, p.weights) for p in points] == [("value-iteration", w) for w in expected]
+    for point, figures in zip(result.points, [(0.8335, 0.6494), *expected.values()], strict=True):
+        for estimate, figure in zip((point.reward, point.detection_per_step), figures, strict=True):
+            assert estimate.stderr < 0.002
+            assert estimate.mean == pytest.approx(figure, abs=3 * np.hypot(estimate.stderr, 0.0004))
+    assert result.frontier == [points[2], points[1], nominal]
+
+
+def test_a_point_is_the_mean_of_plain_evaluations(standard):
+    point = next(p for p in standard.result.points if p.weights == (0.3, 0.7))
+    agent = planners.Lookahead(standard.problem)
+    runs = [planners.evaluate(agent, standard.problem, episodes=60, seed=seed) for seed in (7, 8)]
+    detections = [run.detection_per_step for run in runs]
+    assert point.detection_per_step.mean == pytest.approx(np.mean([d.mean for d in detections]))
+    assert point.detection_per_step.stderr == pytest.approx(
+        np.hypot(*[d.stderr for d in detections]) / 2
+    )
+
+
+def test_reward_is_the_nominal_return_where_episodes_end(standard):
+    nominal, *_, hiding = standard.result.points
+    model = standard.problem.model
+    assert nominal.reward_per_step.mean == hiding.reward_per_step.mean == -1
+    assert nominal.reward.mean == pytest.approx(
+        model.start @ model.nominal.values, abs=3 * nominal.reward.stderr
+    )
+    assert (nominal.arrival_rate.mean, hiding.arrival_rate.mean) == (1, 0)
+    assert hiding.reward.mean == pytest.approx(-(1 - 0.98**200) / (1 - 0.98))
+
+
+def test_the_csv_marks_exactly_the_points_that_none_dominates(standard):
+    rows = list(csv.DictReader(io.StringIO(standard.csv.decode())))
+    gains = np.array([[float(r["nominal_return"]), -float(r["detection_per_step"])] for r in rows])
+    beaten = [((gains >= own).all(axis=1) & (gains > own).any(axis=1)).any() for own in gains]
+    assert [row["pareto"] == "False" for row in rows] == beaten
+    assert 0 < sum(beaten) < len(rows) == 7
+
+
+def test_the_plot_shows_arrival(standard):
+    figure = standard.result.plot()
+    assert [axes.get_ylabel() for axes in figure.axes] == [
+        "nominal return, discounted",
+        "arrival rate",
+    ]
+    rates = [bar.lines[0].get_ydata()[0] for bar in figure.axes[1].containers]
+    assert rates == [point.arrival_rate.mean for point in standard.result.points]
+    hollow = [bar.lines[0].get_markerfacecolor() == "white" for bar in figure.axes[0].containers]
+    assert hollow == [rate < 0.9 for rate in rates]
+
+
+def test_the_interval_of_a_learner_counts_the_luck_of_training():
+    cells = [dict.fromkeys(MEASURES, planners.Estimate(mean, 0.01, 100)) for mean in (1, 2, 3)]
+    learner, planner = (pool(agent, (1, 1), cells, episodic=False) for agent in ("ppo", "nominal"))
+    assert learner.reward == planners.Estimate(2, pytest.approx(3**-0.5), 3)
+    assert planner.reward == planners.Estimate(2, pytest.approx(0.01 * 3**-0.5), 300)
+
+
+def test_default_weights_follow_the_size_of_the_rewards():
+    for world in ("three-state", "radar-grid", "corridors"):
+        weights = default_weights(detenv.load(world).model)
+        assert {(1, 0), (0.5, 0.5), (0, 1)} < set(weights)
+        assert np.sum(weights, axis=1) == pytest.approx(1)
+    large = detenv.load("three-state", rewards=[[100, 100], [80, 80], [0, 0]]).model
+    assert {(1, 0), (0.5, 0.5), (0.005, 0.5), (0, 1)} < set(default_weights(large))
+
+
+def test_a_script_needs_no_main_guard_no_dask_and_no_file_for_its_problem(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "import sys; sys.modules['distributed'] = None\n"
+        "import detenv, planners\n"
+        "print('started')\n"
+        "model = detenv.Model([[[1.0]]], [[1.0]], [[3.0]], 0.9)\n"
+        "result = planners.sweep(detenv.Problem(model), agents=['nominal'], episodes=2, seeds=1)\n"
+        "print(result.points[0].reward.mean)\n"
+    )
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, cwd=tmp_path)
+    assert (done.stdout, done.stderr) == ("started\n3.0\n", "")
+    assert list(tmp_path.iterdir()) == [script]
+
+
+def test_failures_and_warnings_of_cells_reach_the_caller():
+    agents = ["value-iteration:tolerance=-1", "value-iteration:max_iterations=1"]
+    with pytest.warns(RuntimeWarning) as caught:
+        result = planners.sweep(
+            detenv.load("three-state"), agents=agents, weights=[(1, 1)], seeds=1, workers=1
+        )
+    slow, failed = (str(warning.message) for warning in caught)
+    assert "did not converge" in slow
+    assert "at weights (1, 1) with seed 0 failed: ValueError: tolerance must be positive" in failed
+    assert [point.agent for point in result.points] == agents[1:]
+    assert [failure.cell.agent for failure in result.failures] == agents[:1]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"agents": "lookahead"}, "agents must be a list"),
+        ({"agents": []}, "agents is empty"),
+        ({"agents": ["lookahed"]}, "did you mean 'lookahead'"),
+        ({"agents": ["lookahead:seconds=1"]}, "time budget"),
+        ({"agents": ["belief-graph:seconds=1"]}, "time budget"),
+        ({"agents": ["belief-graph:seed=1"]}, "leave out seed"),
+        ({"agents": ["belief-graph:node=1"]}, "did you mean 'nodes'"),
+        ({"agents": ["lookahead:horizon=0"]}, "horizon must be at least 1"),
+        ({"agents": ["value-iteration"]}, "grid points"),
+        ({"agents": ["ppo:timesteps=0"]}, "timesteps must be at least 1"),
+        ({"agents": ["model.zip"]}, "give each by name"),
+        ({"agents": [len]}, "give each by name"),
+        ({"weights": []}, "weights is empty"),
+        ({"weights": (0.5, 0.5)}, "pairs, got 0.5"),
+        ({"weights": [(-1, 1)]}, "w_nominal must be at least 0"),
+        ({"weights": [(1, np.nan)]}, "w_detection must be a finite number"),
+        ({"weights": [(0, 0)]}, "nothing to aim for"),
+        ({"seeds": 0}, "seeds must be"),
+        ({"seed": -1}, "seed must be"),
+        ({"episodes": 1}, "episodes must be at least 2"),
+        ({"workers": 0}, "workers must be"),
+        ({"workers": 2, "scheduler": object()}, "not both"),
+        ({"scheduler": 8786}, "an address or a Dask Client"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_written(tmp_path, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        planners.sweep(detenv.load("radar-grid"), out=tmp_path / "out", **keywords)
+    assert not list(tmp_path.iterdir())
