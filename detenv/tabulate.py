@@ -39,6 +39,7 @@ def tabulate_filter(model: Model, policy: Floats) -> Filter:
         moves=Sparse.of(moves),
         chain=Sparse.of(_floored((expected @ moves).T.tocsr())),
         sensor=Sparse.of(sensor),
+        squared_sensor=Sparse.of(sensor.power(2)),
         emitters=Sparse.of(sensor.T),
         members=Sparse.of(members),
         state=state.astype(np.uint32),

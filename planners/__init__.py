@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from planners.agents.planner import Planner as Planner
     from planners.agents.receding_horizon import RecedingHorizon as RecedingHorizon
     from planners.agents.value_iteration import ValueIteration as ValueIteration
+    from planners.certify.bounds import bounds as bounds
     from planners.evaluation.compare import Comparison as Comparison
     from planners.evaluation.compare import compare as compare
     from planners.evaluation.evaluate import Evaluation as Evaluation
@@ -30,6 +31,7 @@ _HOMES = {
     "Planner": "agents.planner",
     "RecedingHorizon": "agents.receding_horizon",
     "ValueIteration": "agents.value_iteration",
+    "bounds": "certify.bounds",
     "compare": "evaluation.compare",
     "evaluate": "evaluation.evaluate",
     "meet_budget": "sweeps.budget",

@@ -34,6 +34,7 @@ class Filter(NamedTuple):
     moves: Sparse  # [(x, u), a]: the true transitions
     chain: Sparse  # [a, x]: the transitions under the policy that it expects
     sensor: Sparse  # [c, y]
+    squared_sensor: Sparse  # [c, y]: its entries, squared
     emitters: Sparse  # [y, c]: the sensor, transposed
     members: Sparse  # [c, a]: 1 where arrival a has signal c
     state: Ints  # [a]

@@ -127,7 +127,9 @@ class BeliefGraph(TabledPlanner):
     def _restore(self, arrays: Mapping[str, Any]) -> int:
         model = self.problem.model
         ys = checks.indices("observations", arrays["observations"], model.n_observations)
-        if not np.array_equal(np.unique(ys), np.flatnonzero(self.problem.adversary.tables.restart_scale)):
+        if not np.array_equal(
+            np.unique(ys), np.flatnonzero(self.problem.adversary.tables.restart_scale)
+        ):
             raise ValueError("its nodes do not cover the problem's observations")
         beliefs = arrays["beliefs"]
         probabilities.beliefs("beliefs", beliefs.T, (len(ys), model.n_states))

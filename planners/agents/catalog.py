@@ -1,12 +1,13 @@
 """Agents by name, as the commands and sweeps spell them."""
 
+import contextlib
 import inspect
 import json
 from typing import Any
 
 from detenv import checks
 from detenv.problem import Problem
-from planners.agents.belief_graph import BeliefGraph
+from planners.agents.belief_graph import BeliefGraph, default_nodes
 from planners.agents.lookahead import Lookahead
 from planners.agents.nominal import Nominal
 from planners.agents.planner import Planner
@@ -60,5 +61,15 @@ def make_agent(spec: str, problem: Problem, *, seed: int = 0, progress: bool = F
 
 
 def fitting_planner(problem: Problem) -> str:
-    """The name of the planner to use when the user names none."""
-    return "value-iteration" if problem.model.n_states <= 4 else "lookahead"
+    """The name of the planner to use when the user names none: the best that is ready in seconds."""
+    model = problem.model
+    if model.n_states <= 4 and problem.tables.unsurprisable and model.n_observations <= 100:
+        return "value-iteration"
+    with contextlib.suppress(checks.TooLargeError):
+        if model.n_states <= 1000 and model.discount <= 0.999 and default_nodes(problem):
+            return "belief-graph"
+    for horizon in (3, 2):
+        with contextlib.suppress(checks.TooLargeError):
+            Lookahead(problem, horizon=horizon, max_size=2e8)
+            return "lookahead" if horizon == 3 else "lookahead:horizon=2"
+    return "lookahead:horizon=1"

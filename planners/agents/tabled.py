@@ -44,7 +44,11 @@ class TabledPlanner(Planner):
 
     def save(self, path: FilePath) -> None:
         """Write the solved planner to a .npz file, atomically."""
-        arrays = {"planner": self._FILE_KIND, "problem": fingerprint(self.problem), "table": self._table}
+        arrays = {
+            "planner": self._FILE_KIND,
+            "problem": fingerprint(self.problem),
+            "table": self._table,
+        }
         write_archive(path, _KIND, _VERSION, arrays | self._arrays())
 
     @classmethod

@@ -94,7 +94,6 @@ def fold_last(
     rules: Rules,
     weights: Weights,
     step: Step,
-    squared_sensor: Sparse,
     forecast: Forecast,
     tails: Floats,
     out: Floats,
@@ -112,7 +111,7 @@ def fold_last(
         sharpness, predicted = forecast.pooled[c], forecast.predicted[x]
         if not forecast.live[c]:
             forecast.live[c] = True
-            mix(squared_sensor, c, forecast.scale, sharpness)
+            mix(rules.filter.squared_sensor, c, forecast.scale, sharpness)
         charged = 0.0 if rules.terminal[x] else 1.0
         for p in range(out.shape[1]):
             tail, value = tails[a, p], out[a, p]

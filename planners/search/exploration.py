@@ -4,7 +4,6 @@ That policy, [X, N], acts as the nearest node would.
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -59,7 +58,9 @@ def try_out(problem: Problem, nodes: Nodes, policy: Ints, seed: int) -> Floats:
     now, running = copies.now, np.arange(_TRIAL_EPISODES, dtype=np.uint32)
     returns, actions = np.zeros(_TRIAL_EPISODES), np.zeros(_TRIAL_EPISODES, np.int64)
     for t in range(_horizon(problem)):
-        actions[running] = _follow(nodes, policy, now.x[running], now.belief[running], now.y[running])[0]
+        actions[running] = _follow(
+            nodes, policy, now.x[running], now.belief[running], now.y[running]
+        )[0]
         outcome = copies.step(actions, running)
         returns[running] += problem.model.discount**t * outcome.reward[running]
         running = running[~outcome.terminated[running]]

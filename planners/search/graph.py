@@ -16,13 +16,12 @@ import numpy as np
 from detenv.arrays import Floats, Ints
 from detenv.problem import Problem
 from planners.kernels.graph import Graph, expect, sweep
+from planners.search.blocks import block_width
 from planners.search.reach import Reach
 from planners.search.tree import Tree
 
 Locator = Callable[[Floats, Ints], tuple[Ints, Floats]]
 """(beliefs [X, B], the observations that led to them [B]) -> (nodes [K, B], weights [K, B])"""
-
-_BLOCK_ENTRIES = 2**15
 
 
 class Convergence(NamedTuple):
@@ -46,7 +45,7 @@ def link(problem: Problem, beliefs: Floats, locate: Locator, mixed: int) -> Grap
         weights=np.zeros((model.n_observations, mixed, count)),
     )
     tree, everywhere = Tree(problem), Reach(problem.tables, np.arange(model.n_states))
-    width = max(16, _BLOCK_ENTRIES // model.n_states)
+    width = block_width(model.n_states)
     for first in range(0, count, width):
         lanes = slice(first, first + width)
         block = np.ascontiguousarray(beliefs[:, lanes])

@@ -7,29 +7,23 @@ beliefs at a time, and values flow back up through the kernels in `planners.kern
 import math
 import time
 from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.kernels.compiler import pinned
-from detenv.kernels.filter import Forecast, forecast_of, posteriors_of
+from detenv.kernels.filter import Forecast, forecast_of
 from detenv.kernels.rules import Weights
 from detenv.problem import Problem
-from planners.kernels import backup
+from planners.search import blocks
 from planners.search.reach import Reach
 
 Leaf = Callable[[Ints, Floats, Ints], Floats]
 """(states [S], beliefs [X, B], the observations that led to them [B]) -> values [S, B]"""
 
-_BLOCK_ENTRIES = 2**15  # A block of beliefs stays in the processor's cache.
 _PLAN_ENTRIES = 2**18
 _CACHED_ENTRIES = 2**24
-
-_stage_rewards, _prohibit = pinned(backup.stage_rewards), pinned(backup.prohibit)
-_fold, _fold_last = pinned(backup.fold), pinned(backup.fold_last)
-_back_up = pinned(backup.back_up)
 
 
 class OutOfTimeError(Exception):
@@ -55,8 +49,7 @@ class Tree:
         self.problem, self.open_loop, self.w_tail = problem, open_loop, w_tail
         self._rules = rules = problem.tables
         self._deep_weights = rules.weights._replace(detection=problem.w_detection + w_tail)
-        self._squared_sensor = rules.filter.sensor._replace(values=rules.filter.sensor.values**2)
-        self._lanes = max(16, min(4096, _BLOCK_ENTRIES // problem.model.n_states))
+        self._lanes = blocks.block_width(problem.model.n_states)
         self._reaches: dict[int, Reach] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -127,52 +120,45 @@ class Tree:
         if time.perf_counter() > descent.deadline:
             raise OutOfTimeError
         rules, step = self._rules, reach.step
-        n_actions, lanes = rules.rewards.shape[1], beliefs.shape[1]
-        stage = np.empty((len(step.states), n_actions, lanes))
-        _stage_rewards(rules, weights, step.states, beliefs, stage)
+        stage = blocks.stage_rewards(rules, weights, step.states, beliefs)
         ends_on_nominal = remaining == 1 and descent.leaf is None
         if not (ends_on_nominal and descent.safe):
             forecast = forecast_of(rules.filter, beliefs, step.wanted)
         if not descent.safe:
-            mask = np.empty(n_actions, np.bool_)
-            _prohibit(rules, step.states, beliefs, forecast.scale, self.open_loop, mask, stage)
+            blocks.prohibit(
+                rules, step.states, beliefs, forecast.scale, stage, strict=self.open_loop
+            )
         if ends_on_nominal:
-            arrived = np.repeat(weights.nominal * reach.nominal_values, lanes, axis=1)
+            arrived = (weights.nominal * reach.nominal_values).repeat(beliefs.shape[1], axis=1)
         else:
             arrived = self._arrival_values(reach, forecast, remaining - 1, descent)
-        values = np.empty((*stage.shape[:2], arrived.shape[1]))
-        _back_up(step, rules.discount, stage, arrived, values)
-        return values
+        return blocks.back_up(rules, step, stage, arrived)
 
     def _arrival_values(
         self, reach: Reach, forecast: Forecast, remaining: int, descent: _Descent
     ) -> Floats:
-        """[a, (plans, B)]: the value of each arrival, averaged over its observations."""
-        rules, step, weights = self._rules, reach.step, self._deep_weights
-        lanes = forecast.scale.shape[1]
-        plans = rules.rewards.shape[1] ** remaining if self.open_loop else 1
-        shape = (len(step.arrivals), plans, lanes)
-        plain_sensor = not self.problem.model.sensor_depends_on_action
-        if remaining == 1 and descent.safe and descent.leaf is None and plain_sensor:
+        """[a, plans, B]: the value of each arrival, averaged over its observations."""
+        rules, step, weights, model = (
+            self._rules,
+            reach.step,
+            self._deep_weights,
+            self.problem.model,
+        )
+        is_last = remaining == 1 and descent.leaf is None
+        if is_last and descent.safe and not model.sensor_depends_on_action:
             tails = reach.nominal_action_values if self.open_loop else reach.nominal_values
-            arrived = np.empty(shape)
-            _fold_last(rules, weights, step, self._squared_sensor, forecast, tails, arrived)
-            return arrived.reshape(len(arrived), -1)
+            return blocks.fold_last(rules, weights, step, forecast, tails)
 
-        arrived = np.zeros(shape)
-        run = max(1, self._width(remaining) // lanes)
-        for first in range(0, len(step.observations), run):
-            ys = step.observations[first : first + run].repeat(lanes)
-            beliefs = posteriors_of(rules.filter, forecast, _parents(lanes, len(ys)), ys)
-            if remaining == 0:
-                assert descent.leaf is not None
-                children = descent.leaf(reach.successors, beliefs, ys)
+        plans = model.n_actions**remaining if self.open_loop else 1
+        arrived = np.zeros((len(step.arrivals), plans, forecast.scale.shape[1]))
+        for first, beliefs, _, ys in blocks.children(rules, step, forecast, self._width(remaining)):
+            if descent.leaf is not None and remaining == 0:
+                values = descent.leaf(reach.successors, beliefs, ys)
             else:
-                children = self._plan_values(reach.next, beliefs, remaining, weights, descent)
-                if not self.open_loop:
-                    children = _best(children)
-            _fold(step, first, children.reshape(len(children), plans, len(ys)), arrived)
-        return arrived.reshape(len(arrived), -1)
+                values = self._plan_values(reach.next, beliefs, remaining, weights, descent)
+                values = values if self.open_loop else blocks.best(values)
+            blocks.fold(step, first, values.reshape(len(values), plans, len(ys)), arrived)
+        return arrived
 
     def _is_safe(self, x: int, beliefs: Floats, horizon: int) -> bool:
         """An ego that the adversary thinks possible stays so, as long as its states are covered."""
@@ -189,17 +175,6 @@ class Tree:
         """The most lanes in a block with this many steps below it."""
         plans = self.problem.model.n_actions**remaining if self.open_loop else 1
         return int(max(1, min(self._lanes, _PLAN_ENTRIES // plans)))
-
-
-def _best(values: Floats) -> Floats:
-    best = np.empty(values.shape[::2])
-    backup.keep_best(values, best)
-    return best
-
-
-@lru_cache(maxsize=256)
-def _parents(lanes: int, count: int) -> Ints:
-    return np.arange(count, dtype=np.uint32) % np.uint32(lanes)
 
 
 def _by_state(x: Ints, most: int) -> Iterator[tuple[int, Ints | slice]]:

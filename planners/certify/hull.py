@@ -1,0 +1,147 @@
+"""Sharper leaves for small models, from the filter's short memory.
+
+After a string of observations the belief lies in the hull of the posteriors that the same string
+gives from the simplex's corners. The least and greatest o(x) there make two finite MDPs over
+(x, history), whose values bracket the true one.
+
+The histories form a tree of strings, deepest where they are likely and their hulls wide. An
+observation leads to the longest history that is a suffix of all so far (as in Aho-Corasick).
+"""
+
+import time
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from detenv.arrays import Bools, Floats, Ints
+from detenv.kernels.filter import forecast_of, posteriors_of
+from detenv.problem import Problem
+from planners.certify.leaves import Leaves
+from planners.kernels.graph import Graph
+from planners.search import blocks
+from planners.search.graph import detection_values, solve
+
+_MOST_STATES = 32
+_MOST_ENTRIES = 2**24
+_LONGEST = 200
+_GROWTH = 4.0
+_TOLERANCE = 1e-5  # Of the detection weight.
+
+
+class _Hull(NamedTuple):
+    """What holds for every belief after each of N histories."""
+
+    least: Floats  # [X, N]
+    most: Floats  # [X, N]
+    sure: Floats  # [Y, N]: positive for the observations that all of them hold possible
+    maybe: Floats  # [Y, N]: for those that some do
+
+
+def sharpen(blind: Leaves, deadline: float) -> Leaves:
+    """Leaves with as many histories as fit in the time; `blind` if the model is too large."""
+    problem, leaves, threshold = blind.problem, blind, 1e-3
+    if problem.model.n_states > _MOST_STATES or problem.w_detection == 0:
+        return blind
+    while threshold > 1e-15:
+        began = time.perf_counter()
+        histories = _grow(problem, threshold)
+        sharper = histories and _solve(blind, *histories, deadline)
+        if not sharper:
+            break
+        leaves, now = sharper, time.perf_counter()
+        affordable = (deadline - now) / (now - began)
+        if affordable < 2:
+            break
+        threshold /= min(_GROWTH, affordable)
+    return leaves
+
+
+def _grow(problem: Problem, threshold: float) -> tuple[_Hull, Ints] | None:
+    """The hulls of the histories that matter, and their links, [Y, N]; None if they do not fit.
+
+    A history is kept if its rough probability, times its parent's width, is above `threshold`.
+    """
+    model, tables = problem.model, problem.adversary.tables
+    n_states, n_observations = model.n_states, model.n_observations
+    room = _MOST_ENTRIES // (n_states * max(n_states, model.n_actions) + 2 * n_observations)
+    runs = np.eye(n_states)  # [X, (history, corner)], for the histories of one length
+    chances, suffixes = np.ones(1), np.zeros(1, np.uint32)
+    levels, links, count = [], np.zeros((n_observations, room), np.uint32), 1
+    while len(chances):
+        forecast = forecast_of(tables, runs, np.ones(n_observations, np.bool_))
+        hull = _Hull(*_envelope(runs, n_states), *_envelope(forecast.scale, n_states))
+        levels.append(hull)
+        # The ego departs from what the adversary expects, so no observation is thought very rare.
+        evidence = np.divide(1, hull.maybe, out=np.zeros_like(hull.maybe), where=hull.maybe > 0)
+        chances = chances * (0.9 * evidence + 0.1 / n_observations)
+        matter = chances * (hull.most - hull.least).max(axis=0) > threshold
+        ys, parents = np.array(np.nonzero(matter & (len(levels) < _LONGEST)), np.uint32)
+        if count + len(ys) > room:
+            return None
+        own = links[:, count - len(suffixes) : count]
+        own[:] = links[:, suffixes]
+        suffixes = own[ys, parents]
+        own[ys, parents] = np.arange(count, count + len(ys))
+        count, chances = count + len(ys), chances[ys, parents]
+        lanes = parents[:, None] * np.uint32(n_states) + np.arange(n_states, dtype=np.uint32)
+        runs = posteriors_of(tables, forecast, lanes.ravel(), ys.repeat(n_states))
+    return _Hull(*map(np.hstack, zip(*levels, strict=True))), links[:, :count].copy()
+
+
+def _envelope(runs: Floats, corners: int) -> tuple[Floats, Floats]:
+    by_corner = [runs[:, corner::corners] for corner in range(corners)]
+    return reduce(np.minimum, by_corner), reduce(np.maximum, by_corner)
+
+
+def _solve(blind: Leaves, hull: _Hull, links: Ints, deadline: float) -> Leaves | None:
+    """Solve both MDPs; None if the time runs out first."""
+    problem, model = blind.problem, blind.problem.model
+    states = np.arange(model.n_states, dtype=np.uint32)
+    envelopes = (hull.most, hull.least)[:: 1 if problem.w_detection > 0 else -1]
+    stages = [
+        blocks.stage_rewards(problem.tables, problem.tables.weights, states, e) for e in envelopes
+    ]
+    if not blind.safe:
+        _allow_for_masks(blind, hull, *stages)
+
+    sides, weights = [], np.ones((len(links), 1, links.shape[1]))
+    for sign, stage, envelope in zip((-1, 1), stages, envelopes, strict=True):
+        values = np.zeros_like(envelope)
+        status = solve(
+            problem,
+            Graph(stage, links[:, None], weights),
+            values,
+            tolerance=_TOLERANCE * abs(problem.w_detection),
+            max_iterations=10**9,
+            report=lambda _: time.perf_counter() > deadline,
+        )
+        if not status.converged:
+            return None
+        sides.append(
+            values + sign * status.error_bound - detection_values(problem, states, envelope)
+        )
+    lower = np.maximum(sides[0], blind.bracket[:, 0])
+    upper = np.minimum(sides[1], blind.bracket[:, 1])
+    return replace(blind, bracket=np.stack([lower, upper], axis=1), next_history=links)
+
+
+def _allow_for_masks(blind: Leaves, hull: _Hull, lower: Floats, upper: Floats) -> None:
+    """The mask is known only in part. Assume the worst of it in `lower`, and the best in `upper`."""
+    problem, model = blind.problem, blind.problem.model
+    states = np.arange(model.n_states, dtype=np.uint32)
+
+    def allowed(beliefs: Floats, scale: Floats) -> Bools:
+        stage = np.zeros_like(lower)
+        blocks.prohibit(problem.tables, states, beliefs, scale, stage, strict=True)
+        return np.isfinite(stage)
+
+    surely, maybe = allowed(hull.least, hull.sure), allowed(hull.most, hull.maybe)
+    no_dead_end = surely.any(axis=1, keepdims=True)
+    upper[no_dead_end & ~maybe] = -np.inf
+    # With no action that is surely allowed, fall to the blind bound, whatever comes next.
+    best_next = blind.bracket[:, 1, 0] + max(0.0, -problem.w_detection)
+    ahead = np.stack([matrix @ best_next for matrix in model.transitions], axis=1)
+    fallback = blind.lost[:, None] - max(0.0, problem.w_detection) - model.discount * ahead
+    lower[:] = np.where(surely, lower, np.where(no_dead_end, -np.inf, fallback[:, :, None]))

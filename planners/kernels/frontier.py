@@ -1,0 +1,132 @@
+"""Track where the ego probably goes in a tree of beliefs that is grown unevenly.
+
+Two egos walk it: side 0 plays for the lower bound, side 1 for the upper. Their *mass* only steers
+the growth, so nothing here can make a bound wrong, and their memory may be a lossy hash table.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from detenv.arrays import Floats, Ints
+from detenv.kernels.compiler import kernel
+from detenv.kernels.sparse import entries, mix
+from planners.kernels.backup import Step
+
+_SPREAD = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Memory(NamedTuple):
+    """The best actions found so far, by (node, state)."""
+
+    tags: Ints  # [slots]
+    masses: Floats  # [slots]: a heavier entry keeps its slot
+    actions: Ints  # [slots, 3]: side 0's, side 1's, and side 1's before that
+    default: Ints  # [X]
+
+
+@kernel
+def _find(memory: Memory, key: np.uint64, x: int) -> tuple[np.uint64, np.uint32]:
+    mixed = (key + np.uint64(x)) * _SPREAD
+    return (mixed >> np.uint64(32)) & np.uint64(len(memory.tags) - 1), np.uint32(mixed)
+
+
+@kernel
+def push(step: Step, memory: Memory, keys: Ints, mass: Floats, least: float, out: Floats) -> None:
+    """out[a, side, j] += Σ_s mass[s, side, j] moves[(s, that side's action), a]
+
+    Side 1 splits its mass between its last two choices, or it would only flit between them.
+    """
+    n_actions = (len(step.moves.starts) - 1) // len(step.states)
+    for s, x in enumerate(step.states):
+        for j in range(len(keys)):
+            total = mass[s, 0, j] + mass[s, 1, j]
+            if total < least / 256:
+                continue
+            slot, tag = _find(memory, keys[j], x)
+            known = total > least and memory.tags[slot] == tag
+            for choice in range(3):
+                side = min(choice, 1)
+                u = memory.actions[slot, choice] if known else memory.default[x]
+                share = mass[s, side, j] / (1 + side)
+                for k in entries(step.moves, s * n_actions + u):
+                    out[step.moves.columns[k], side, j] += share * step.moves.values[k]
+
+
+@kernel
+def remember(
+    step: Step, memory: Memory, keys: Ints, mass: Floats, least: float, values: Floats
+) -> None:
+    """Store each side's best action by `values`, [S, U, side, B], where the mass is above `least`."""
+    for s, x in enumerate(step.states):
+        for j in range(len(keys)):
+            total = mass[s, 0, j] + mass[s, 1, j]
+            if total <= least:
+                continue
+            slot, tag = _find(memory, keys[j], x)
+            known, actions = memory.tags[slot] == tag, memory.actions[slot]
+            if known or total > memory.masses[slot]:
+                before = actions[1] if known else memory.default[x]
+                actions[0], actions[1] = _best(values[s, :, 0, j]), _best(values[s, :, 1, j])
+                if actions[1] != before or not known:
+                    actions[2] = before
+                memory.tags[slot], memory.masses[slot] = tag, total
+
+
+@kernel
+def _best(values: Floats) -> int:
+    best = 0
+    for u in range(len(values)):
+        if values[u] > values[best]:
+            best = u
+    return best
+
+
+@kernel
+def split(step: Step, arrived: Floats, parents: Ints, ys: Ints, out: Floats) -> None:
+    """out[successor[a], side, n] += sensor[a, ys[n]] arrived[a, side, parents[n]], ys sorted."""
+    first = 0
+    while first < len(ys):
+        end = _end_of_run(ys, first)
+        for k in entries(step.emitters, ys[first]):
+            a, likelihood = step.emitters.columns[k], step.emitters.values[k]
+            for side in range(2):
+                source, child = arrived[a, side], out[step.successor[a], side]
+                for n in range(np.uint32(first), np.uint32(end)):
+                    child[n] += likelihood * source[parents[n]]
+        first = end
+
+
+@kernel
+def merge(step: Step, children: Floats, rows: Ints, parents: Ints, ys: Ints, out: Floats) -> None:
+    """The reverse of `split`. Successor s' has row `rows[s']` of `children`, or none if -1."""
+    first = 0
+    while first < len(ys):
+        end = _end_of_run(ys, first)
+        for k in entries(step.emitters, ys[first]):
+            a, likelihood = step.emitters.columns[k], step.emitters.values[k]
+            row = rows[step.successor[a]]
+            if row >= 0:
+                for side in range(2):
+                    total, child = out[a, side], children[row, side]
+                    for n in range(np.uint32(first), np.uint32(end)):
+                        total[parents[n]] += likelihood * child[n]
+        first = end
+
+
+@kernel
+def _end_of_run(ys: Ints, first: int) -> int:
+    end = first
+    while end < len(ys) and ys[end] == ys[first]:
+        end += 1
+    return end
+
+
+@kernel
+def stakes(step: Step, mass: Floats, values: Floats, scratch: Floats, out: Floats) -> None:
+    """out[y, j] = Σ_a sensor[a, y] mass[a, j] (upper - lower)[a, j]: the gap behind each child."""
+    for a in range(len(mass)):
+        for j in range(mass.shape[2]):
+            scratch[a, j] = (mass[a, 0, j] + mass[a, 1, j]) * (values[a, 1, j] - values[a, 0, j])
+    for y in range(len(out)):
+        mix(step.emitters, y, scratch, out[y])

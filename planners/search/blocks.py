@@ -1,0 +1,82 @@
+"""The pieces of a backup, on one block of B beliefs. They allocate, and the kernels loop."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from detenv.arrays import Floats, Ints
+from detenv.kernels.compiler import pinned
+from detenv.kernels.filter import Forecast, posteriors_of
+from detenv.kernels.rules import Rules, Weights
+from planners.kernels import backup
+from planners.kernels.backup import Step
+
+_BLOCK_ENTRIES = 2**15  # A block of beliefs stays in the processor's cache.
+
+_stage_rewards, _prohibit = pinned(backup.stage_rewards), pinned(backup.prohibit)
+_fold_last, _back_up = pinned(backup.fold_last), pinned(backup.back_up)
+fold = pinned(backup.fold)
+
+
+def block_width(n_states: int) -> int:
+    """How many beliefs make a block."""
+    return max(16, min(4096, _BLOCK_ENTRIES // n_states))
+
+
+def stage_rewards(rules: Rules, weights: Weights, states: Ints, beliefs: Floats) -> Floats:
+    """[S, U, B]: the reward of a step, if nothing surprises. `states` is uint32."""
+    stage = np.empty((len(states), rules.rewards.shape[1], beliefs.shape[1]))
+    _stage_rewards(rules, weights, states, beliefs, stage)
+    return stage
+
+
+def prohibit(
+    rules: Rules, states: Ints, beliefs: Floats, scale: Floats, stage: Floats, *, strict: bool
+) -> None:
+    """Rule out the prohibited actions in `stage`; in a dead end too, if `strict`."""
+    _prohibit(rules, states, beliefs, scale, strict, np.empty(stage.shape[1], np.bool_), stage)
+
+
+def children(
+    rules: Rules, step: Step, forecast: Forecast, width: int
+) -> Iterator[tuple[int, Floats, Ints, Ints]]:
+    """Every posterior, in blocks of about `width`, as `fold` takes them.
+
+    Yields the place of the block's first observation, its beliefs, their parents and their ys.
+    """
+    lanes = forecast.scale.shape[1]
+    run = max(1, width // lanes)
+    for first in range(0, len(step.observations), run):
+        ys = step.observations[first : first + run].repeat(lanes)
+        parents = _parents(lanes, len(ys))
+        yield first, posteriors_of(rules.filter, forecast, parents, ys), parents, ys
+
+
+def fold_last(
+    rules: Rules, weights: Weights, step: Step, forecast: Forecast, tails: Floats
+) -> Floats:
+    """[a, plans, B]: the weighted `tails`, [a, plans], less the expected detection on arrival."""
+    arrived = np.empty((*tails.shape, forecast.scale.shape[1]))
+    _fold_last(rules, weights, step, forecast, tails, arrived)
+    return arrived
+
+
+def back_up(rules: Rules, step: Step, stage: Floats, arrived: Floats) -> Floats:
+    """[S, U, (plans, B)], from the values of the arrivals, [a, plans, B]."""
+    arrived = arrived.reshape(len(arrived), -1)
+    values = np.empty((*stage.shape[:2], arrived.shape[1]))
+    _back_up(step, rules.discount, stage, arrived, values)
+    return values
+
+
+def best(values: Floats) -> Floats:
+    """[S, B], the greatest of [S, U, B]."""
+    out = np.empty(values.shape[::2])
+    backup.keep_best(values, out)
+    return out
+
+
+@lru_cache(maxsize=256)
+def _parents(lanes: int, count: int) -> Ints:
+    return np.arange(count, dtype=np.uint32) % np.uint32(lanes)
