@@ -22,6 +22,7 @@ from planners.cli.options import (
     takes_world,
 )
 from planners.cli.output import print_json, printable
+from planners.cli.paths import check_writable
 
 if TYPE_CHECKING:
     from detenv import Problem
@@ -73,7 +74,7 @@ def compare(
     from planners.evaluation.table import tabulate
 
     for name in FILES:
-        _check_can_create(out / name)
+        check_writable("--out", _first_missing(out / name))
     problem = world.load()
     result = compare_agents(
         agent or default_agents(problem),
@@ -121,10 +122,6 @@ def _observer(text: str, problem: "Problem") -> "Audit":
         raise ValueError(f"--audit: {error}") from None
 
 
-def _check_can_create(path: Path) -> None:
-    """Refuse a path that could not be written even once its folders were made."""
-    folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
-    if path.is_dir():
-        raise ValueError(f"--out: {path} is a folder, so that file cannot be written")
-    if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
-        raise ValueError(f"--out: cannot write {path}, since {folder} is not a writable folder")
+def _first_missing(path: Path) -> Path:
+    """The outermost part of `path` that would have to be made."""
+    return next((part for part in path.parents[::-1] if not os.path.lexists(part)), path)

@@ -10,7 +10,7 @@ import numpy as np
 from detenv.arrays import Floats
 from detenv.formats.errors import FilePath
 from detenv.problem import Problem
-from planners.evaluation.evaluate import Evaluation
+from planners.evaluation.evaluate import Evaluation, Measures
 from planners.evaluation.records import json_ready, versions, write_csv, write_json
 from planners.evaluation.statistics import Estimate, across_seeds
 from planners.evaluation.suboptimality import CONFIDENCE, distance_from_optimum
@@ -30,9 +30,9 @@ class Run(NamedTuple):
     training_seed: int | None
 
 
-@dataclass(frozen=True, eq=False)
-class Standing:
-    """One agent's figures, as in `Evaluation`. A learner's are means over its training seeds.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Standing(Measures):
+    """One agent's `Measures` in a comparison. A learner's are means over its training seeds.
 
     Attributes:
         difference_from_best: in discounted return, paired episode by episode; 0 for the best.
@@ -42,19 +42,9 @@ class Standing:
     """
 
     runs: tuple[Run, ...] = field(repr=False)
-    discounted_return: Estimate
     difference_from_best: Estimate
-    reward_per_step: Estimate
-    detection_per_step: Estimate
-    arrival_rate: Estimate
-    episode_length: Estimate
-    replaced_per_step: Estimate
-    surprised_per_step: Estimate
-    seconds_to_prepare: float | None
-    seconds_per_decision: float
     distance_from_optimum: float | None
-    audit_detection_per_step: Estimate | None = None
-    audit_surprised_per_step: Estimate | None = None
+    seconds_to_prepare: float | None
 
     @property
     def seed_returns(self) -> list[float]:

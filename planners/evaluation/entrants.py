@@ -3,22 +3,24 @@
 import os
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from statistics import fmean
 from typing import Any, NamedTuple
 
 from detenv import checks
 from detenv.problem import Problem
+from planners.agents.belief_graph import default_nodes
 from planners.agents.catalog import PLANNERS, fitting_planner, make_agent, parse_spec
 from planners.agents.lookahead import Lookahead
 from planners.agents.planner import Planner
-from planners.agents.receding_horizon import RecedingHorizon
 from planners.evaluation.evaluate import evaluate
 from planners.evaluation.policies import as_policy
 from planners.rl.algorithms import ALGORITHMS
 from planners.rl.training import learn, new_model, training_length
+from planners.search.tree import Tree
 
-_QUICK_SEARCH = 1e6
-"""Operations per decision that let a default comparison end within a minute or so."""
+_QUICK_SEARCH = 2000
+"""Operations per decision and state: a search that costs a few hundred updates of the belief."""
 
 
 class Entrant(NamedTuple):
@@ -30,17 +32,17 @@ class Entrant(NamedTuple):
 
 
 def default_agents(problem: Problem) -> list[str]:
-    """The nominal agent, the searches as deep as is quick, and the planner that fits best."""
-    specs = ["nominal"]
-    for name, search in (("receding-horizon", RecedingHorizon), ("lookahead", Lookahead)):
-        for horizon, spec in ((3, name), (2, f"{name}:horizon=2")):
-            try:
-                search(problem, horizon=horizon, max_size=_QUICK_SEARCH)
-            except checks.TooLargeError:
-                continue
-            specs.append(spec)
-            break
-    return list(dict.fromkeys([*specs, fitting_planner(problem)]))
+    """The nominal agent, the searches as deep as is quick, and the solvers that fit."""
+    tree, n_states = Tree(problem), problem.model.n_states
+    sizes = [tree.size(x, 3) for x in range(0, n_states, max(1, n_states // 8))]
+    depth = "" if fmean(sizes) <= _QUICK_SEARCH * n_states else ":horizon=2"
+    specs = ["nominal", f"receding-horizon{depth}", f"lookahead{depth}"]
+    if fitting_planner(problem) == "value-iteration":
+        specs.append("value-iteration")
+    with suppress(checks.TooLargeError):
+        default_nodes(problem)
+        specs.append("belief-graph")
+    return specs
 
 
 def named(agents: Any) -> dict[str, Any]:

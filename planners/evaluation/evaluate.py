@@ -17,9 +17,9 @@ from planners.progress import progress_bar
 _MOST_NUMBERS = 10**8
 
 
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """What `evaluate` measured. A figure per step is a total over all episodes, over their steps.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measures:
+    """How an agent did. A figure per step is a total over all episodes, over their steps.
 
     Attributes:
         discounted_return: of the env's reward, from reset.
@@ -29,16 +29,11 @@ class Evaluation:
         episode_length: in steps.
         replaced_per_step: the share of actions that were prohibited, and so replaced.
         surprised_per_step: the share of steps that surprised the adversary.
-        returns: [episodes], each episode's discounted return, for paired comparisons.
-        running_reward, running_detection: [steps], the figure per step over steps 0 to t.
-        seconds_per_decision: the agent's time, with its decisions made in batches.
         audit_detection_per_step, audit_surprised_per_step: the same figures for the audit's
             observer, or None without an audit.
+        seconds_per_decision: the agent's time, with its decisions made in batches.
     """
 
-    episodes: int
-    steps: int
-    seed: int
     discounted_return: Estimate
     reward_per_step: Estimate
     detection_per_step: Estimate
@@ -46,16 +41,30 @@ class Evaluation:
     episode_length: Estimate
     replaced_per_step: Estimate
     surprised_per_step: Estimate
+    audit_detection_per_step: Estimate | None = None
+    audit_surprised_per_step: Estimate | None = None
+    seconds_per_decision: float
+
+    def estimates(self) -> dict[str, Estimate]:
+        """Every `Estimate`, by name."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, Estimate)}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Evaluation(Measures):
+    """What `evaluate` found: the `Measures`, its settings, and some arrays.
+
+    Attributes:
+        returns: [episodes], each episode's discounted return, for paired comparisons.
+        running_reward, running_detection: [steps], the figure per step over steps 0 to t.
+    """
+
+    episodes: int
+    steps: int
+    seed: int
     returns: Floats = field(repr=False)
     running_reward: Floats = field(repr=False)
     running_detection: Floats = field(repr=False)
-    seconds_per_decision: float
-    audit_detection_per_step: Estimate | None = None
-    audit_surprised_per_step: Estimate | None = None
-
-    def estimates(self) -> dict[str, Estimate]:
-        """Every `Estimate` above, by name."""
-        return {name: value for name, value in vars(self).items() if isinstance(value, Estimate)}
 
     def summary(self) -> dict[str, Any]:
         """Everything but the arrays, ready for JSON."""

@@ -198,3 +198,22 @@ def test_odd_names_and_a_single_episode_are_shown_safely(problem, tmp_path):
     assert "nan" not in str(result)
     assert "\n'=1+1," in (tmp_path / "comparison.csv").read_text()
     assert "NaN" not in (tmp_path / "comparison.json").read_text()
+
+
+def test_by_default_a_search_that_branches_widely_is_shallower():
+    generator = np.random.default_rng(0)
+    transitions = generator.dirichlet(np.ones(6), (2, 6))
+    sensor = generator.dirichlet(np.ones(40), 6)
+    sensor[0] = np.eye(40)[0]
+    problem = detenv.Problem(detenv.Model(transitions, sensor, np.zeros((6, 2)), 0.9))
+    searches = ["receding-horizon:horizon=2", "lookahead:horizon=2"]
+    assert entrants.default_agents(problem) == ["nominal", *searches, "belief-graph"]
+
+
+def test_a_saved_planner_plays_on_its_problem_and_is_refused_on_another(problem, tmp_path):
+    planner, path = planners.ValueIteration(problem, resolution=8), tmp_path / "table.npz"
+    planner.save(path)
+    result = planners.compare({"saved": path, "live": planner}, problem, **SHORT)
+    assert result["live"].difference_from_best.interval == (0, 0)
+    with pytest.raises(ValueError, match="solved for a different problem"):
+        planners.compare([path], detenv.load("corridors"))
