@@ -8,9 +8,10 @@ import numpy as np
 from detenv import checks
 from detenv.adversary import Adversary
 from detenv.problem import Problem
+from planners.certify.bounds import bounds
 from planners.evaluation.audit import Audit, checked_audit
 from planners.evaluation.comparison import Comparison, Run, standings
-from planners.evaluation.entrants import blaming_agent, describe, named, prepare
+from planners.evaluation.entrants import Lineup, blaming_agent, describe, named
 from planners.evaluation.evaluate import checked_settings, evaluate
 from planners.progress import progress_bar
 from planners.search.fingerprint import fingerprint
@@ -51,22 +52,23 @@ def compare(
     if bounds_seconds is not None:
         bounds_seconds = checks.positive("bounds_seconds", bounds_seconds)
 
-    shared: dict[str, Any] = {"steps": steps, "seed": seed, "progress": progress}
-    ready = prepare(agents, problem, training_seeds=training_seeds, timesteps=timesteps, **shared)
+    shared: dict[str, Any] = {"steps": steps, "seed": seed}
+    lineup = Lineup(agents, problem, training_seeds=training_seeds, timesteps=timesteps, **shared)
+    optimum = None
+    if bounds_seconds is not None:  # Before training, which its refusal would waste.
+        optimum = bounds(problem, None, seconds=bounds_seconds, progress=progress)
+    ready = lineup.prepare(progress=progress)
+
     runs: dict[str, list[Run]] = {name: [] for name in ready}
     with progress_bar("comparing", sum(map(len, ready.values())), shown=progress) as report:
         for name, entrants in ready.items():
             for agent, seconds, training_seed in entrants:
                 with blaming_agent(name):
-                    result = evaluate(agent, problem, episodes=episodes, audit=audit, **shared)
+                    result = evaluate(
+                        agent, problem, episodes=episodes, audit=audit, progress=progress, **shared
+                    )
                 runs[name].append(Run(agent, result, seconds, training_seed))
                 report(sum(map(len, runs.values())))
-    optimum = None
-    if bounds_seconds is not None:
-        import planners
-
-        with progress_bar("bounding the optimum", 1, shown=progress):
-            optimum = tuple(planners.bounds(problem, None, seconds=bounds_seconds))
 
     settings = {
         "agents": {name: describe(agent) for name, agent in agents.items()},

@@ -73,58 +73,68 @@ def describe(agent: Any) -> str:
     return agent if isinstance(agent, str) else getattr(agent, "__name__", type(agent).__name__)
 
 
-def prepare(
-    agents: Mapping[str, Any],
-    problem: Problem,
-    *,
-    steps: int,
-    seed: int,
-    training_seeds: int,
-    timesteps: int | None,
-    progress: bool,
-) -> dict[str, list[Entrant]]:
-    """Each agent's entrants: one, or for a learner one per training seed.
+class Lineup:
+    """The agents of a comparison. Building it loads and checks; `prepare` does the long work."""
 
-    Files and objects are checked first, then planners are solved, and only then does training
-    begin, so that a mistake costs as little as it can.
-    """
-    ready: dict[str, list[Entrant]] = {name: [] for name in agents}
-    planners, learners = {}, {}
-    for name, agent in agents.items():
-        with blaming_agent(name):
-            if not isinstance(agent, str) or agent.lower().endswith((".zip", ".npz")):
-                agent = make_agent(agent, problem) if isinstance(agent, str) else agent
-                as_policy(agent, problem)
-                ready[name].append(Entrant(agent))
-            elif checks.choice("agent", parse_spec(agent)[0], [*PLANNERS, *ALGORITHMS]) in PLANNERS:
-                planners[name] = agent
-            else:
-                algo, settings = parse_spec(agent)
-                length = training_length(problem, algo, settings.pop("timesteps", timesteps))
-                if "seed" in settings:
-                    raise ValueError("a learner takes its seeds from the comparison's seed")
-                settings = {"steps": steps} | settings
-                new_model(problem, algo, seed=seed + training_seeds - 1, **settings)
-                learners[name] = algo, length, settings
+    def __init__(
+        self,
+        agents: Mapping[str, Any],
+        problem: Problem,
+        *,
+        steps: int,
+        seed: int,
+        training_seeds: int,
+        timesteps: int | None,
+    ) -> None:
+        self._problem, self._seeds = problem, range(seed, seed + training_seeds)
+        self._ready: dict[str, list[Entrant]] = {name: [] for name in agents}
+        self._planners: dict[str, str] = {}
+        self._learners: dict[str, tuple[str, int, dict[str, Any]]] = {}
+        for name, agent in agents.items():
+            with blaming_agent(name):
+                if isinstance(agent, str) and not agent.lower().endswith((".zip", ".npz")):
+                    self._add_spec(name, agent, steps, timesteps)
+                else:
+                    agent = make_agent(agent, problem) if isinstance(agent, str) else agent
+                    as_policy(agent, problem)
+                    self._ready[name].append(Entrant(agent))
 
-    # Solve the nominal MDP and load the compiled code on nobody's clock.
-    _warm_up(Lookahead(problem, horizon=1), problem)
-    for name, spec in planners.items():
-        with blaming_agent(name):
-            started = time.perf_counter()
-            planner = make_agent(spec, problem, seed=seed, progress=progress)
-            ready[name].append(Entrant(planner, time.perf_counter() - started))
-    for entrants in ready.values():
-        if entrants and isinstance(entrants[0].agent, Planner):
-            _warm_up(entrants[0].agent, problem)
+    def _add_spec(self, name: str, spec: str, steps: int, timesteps: int | None) -> None:
+        kind, settings = parse_spec(spec)
+        if checks.choice("agent", kind, [*PLANNERS, *ALGORITHMS]) in PLANNERS:
+            self._planners[name] = spec
+            return
+        if "seed" in settings:
+            raise ValueError("a learner takes its seeds from the comparison's seed")
+        length = training_length(self._problem, kind, settings.pop("timesteps", timesteps))
+        settings = {"steps": steps} | settings
+        new_model(self._problem, kind, seed=self._seeds[-1], **settings)  # Only to check them.
+        self._learners[name] = kind, length, settings
 
-    for name, (algo, length, settings) in learners.items():
-        for training_seed in range(seed, seed + training_seeds):
-            started = time.perf_counter()
-            model = new_model(problem, algo, seed=training_seed, **settings)
-            learn(model, length, progress=progress)
-            ready[name].append(Entrant(model, time.perf_counter() - started, training_seed))
-    return ready
+    def prepare(self, *, progress: bool) -> dict[str, list[Entrant]]:
+        """Each agent's entrants: one, or for a learner one per training seed.
+
+        Planners are solved before any training, since they can still be refused.
+        """
+        problem, ready = self._problem, self._ready
+        # Solve the nominal MDP and load the compiled code on nobody's clock.
+        _warm_up(Lookahead(problem, horizon=1), problem)
+        for name, spec in self._planners.items():
+            with blaming_agent(name):
+                started = time.perf_counter()
+                planner = make_agent(spec, problem, seed=self._seeds[0], progress=progress)
+                ready[name].append(Entrant(planner, time.perf_counter() - started))
+        for entrants in ready.values():
+            if entrants and isinstance(entrants[0].agent, Planner):
+                _warm_up(entrants[0].agent, problem)
+
+        for name, (algo, length, settings) in self._learners.items():
+            for seed in self._seeds:
+                started = time.perf_counter()
+                model = new_model(problem, algo, seed=seed, **settings)
+                learn(model, length, progress=progress)
+                ready[name].append(Entrant(model, time.perf_counter() - started, seed))
+        return ready
 
 
 @contextmanager
