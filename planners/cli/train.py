@@ -2,6 +2,7 @@
 
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,6 +27,9 @@ def train(
     timesteps: Annotated[
         int | None, Option(help="How long to train. By default, as tuned for the world's size.")
     ] = None,
+    shaping: Annotated[
+        bool, Option("--shaping", help="Shape rewards by the nominal values, to find a far target.")
+    ] = False,
     param: Annotated[
         list[str] | None,
         Option(metavar="KEY=VALUE", help="A keyword of the algorithm, or num_envs: ent_coef=0.02."),
@@ -49,7 +53,6 @@ def train(
     from planners.agents.catalog import fitting_planner, make_agent
     from planners.evaluation.evaluate import evaluate
     from planners.evaluation.policies import as_policy
-    from planners.evaluation.statistics import Estimate
     from planners.rl.plot import draw_learning_curve
     from planners.rl.saved import save_model
     from planners.rl.training import learn, new_model, training_length
@@ -58,21 +61,24 @@ def train(
     checks.integer("episodes", episodes, least=1)
     problem = world.load()
     timesteps = training_length(problem, algo, timesteps)
-    model = new_model(problem, algo, seed=seed, steps=steps, **_hyperparameters(param or []))
+    settings = _hyperparameters(param or [])
+    untrained = partial(new_model, problem, algo, seed=seed, steps=steps, shaping=shaping)
+    untrained(**settings)  # Only to check them: loading a rival may reseed torch.
     rivals = {
         spec: make_agent(spec, problem, seed=seed, progress=True)
         for spec in against or ["nominal", fitting_planner(problem)]
     }
     for rival in rivals.values():
         as_policy(rival, problem)  # Refuse a saved agent of another problem now, not afterwards.
+    model = untrained(**settings)
 
-    def score(agent: Any) -> Estimate:
-        result = evaluate(agent, problem, episodes=episodes, steps=steps, seed=seed, progress=True)
-        return result.discounted_return
+    score = partial(
+        evaluate, problem=problem, episodes=episodes, steps=steps, seed=seed, progress=True
+    )
 
     from planners.rl.callbacks import LearningCurve  # Now that the rl extra is known to be there.
 
-    curve = LearningCurve(lambda: score(model), every=timesteps // _CURVE_POINTS)
+    curve = LearningCurve(lambda: score(model).discounted_return, every=timesteps // _CURVE_POINTS)
     started, interrupted = time.perf_counter(), False
     try:
         learn(model, timesteps, progress=True, callback=curve)
@@ -86,18 +92,20 @@ def train(
         note = f"saved {out} after {model.num_timesteps:,} timesteps; Ctrl-C again skips the plot"
         print(f"detenv: interrupted: {printable(note)}", file=sys.stderr)
 
-    points = curve.points | {model.num_timesteps: score(model)}
-    levels = {spec: score(rival) for spec, rival in rivals.items()}
+    final = score(model)
+    points = curve.points | {model.num_timesteps: final.discounted_return}
+    levels = {spec: score(rival).discounted_return for spec, rival in rivals.items()}
     setting = f"{world.world}, weights ({problem.w_nominal:g}, {problem.w_detection:g})"
     save_figure(draw_learning_curve(setting, algo, points, levels), plot)
 
-    scores = {algo: points[model.num_timesteps]} | levels
+    scores = {algo: final.discounted_return} | levels
     if as_json:
         print_json(
             {
                 "world": world.world,
                 "algo": algo,
                 "seed": seed,
+                "shaping": shaping,
                 "timesteps": model.num_timesteps,
                 "interrupted": interrupted,
                 "seconds": seconds,
@@ -116,6 +124,8 @@ def train(
         print(printable(f"wrote {out} and {plot}"))
     if interrupted:
         raise Exit(_INTERRUPTED)
+    if problem.model.grid and problem.model.terminal and not (shaping or final.arrival_rate.mean):
+        print("detenv: the model never reaches a target; --shaping may help", file=sys.stderr)
 
 
 def _output_paths(out: Path) -> tuple[Path, Path]:
@@ -132,6 +142,6 @@ def _output_paths(out: Path) -> tuple[Path, Path]:
 
 def _hyperparameters(listed: list[str]) -> dict[str, Any]:
     given = dict(map(key_value, listed))
-    for key in given.keys() & {"seed", "steps", "timesteps", "algo"}:
-        raise ValueError(f"{key} has a flag of its own: write --{key} {given[key]}")
+    for key in given.keys() & {"algo", "seed", "shaping", "steps", "timesteps"}:
+        raise ValueError(f"{key} has a flag of its own: use --{key}")
     return given

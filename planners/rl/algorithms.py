@@ -47,7 +47,7 @@ _PPO = Algorithm(
     "stable_baselines3",
     "PPO",
     num_envs=64,
-    timesteps=(200_000, 500_000),
+    timesteps=(400_000, 500_000),
     settings={
         "n_steps": 64,
         "batch_size": 512,
@@ -65,14 +65,8 @@ ALGORITHMS = {
         "stable_baselines3",
         "A2C",
         num_envs=64,
-        timesteps=(300_000, 600_000),
-        settings={
-            "n_steps": 8,
-            "learning_rate": 2e-3,
-            "gae_lambda": 0.9,
-            "ent_coef": 0.01,
-            "normalize_advantage": True,
-        },
+        timesteps=(600_000, 600_000),
+        settings={"n_steps": 16, "learning_rate": 2e-3, "ent_coef": 0.02},
     ),
     "dqn": Algorithm(
         "stable_baselines3",

@@ -25,6 +25,7 @@ def train(
     progress: bool = False,
     steps: int | None = None,
     num_envs: int | None = None,
+    shaping: bool = False,
     callback: Any = None,
     **hyperparameters: Any,
 ) -> Any:
@@ -37,11 +38,15 @@ def train(
         progress: show a progress bar on a terminal.
         steps: the most steps in an episode; by default as for `evaluate`.
         num_envs: how many copies of the env to step together.
+        shaping: shape the rewards by the nominal values, which leaves the optimal policy as it is.
+            Use it where random exploration seldom reaches the target.
         callback: a Stable-Baselines3 callback, or a list of them.
         hyperparameters: keywords of the algorithm's class. `gamma` is the problem's discount.
     """
     timesteps = training_length(problem, algo, timesteps)
-    model = new_model(problem, algo, seed=seed, steps=steps, num_envs=num_envs, **hyperparameters)
+    model = new_model(
+        problem, algo, seed=seed, steps=steps, num_envs=num_envs, shaping=shaping, **hyperparameters
+    )
     learn(model, timesteps, progress=progress, callback=callback)
     return model
 
@@ -62,6 +67,7 @@ def new_model(
     seed: int = 0,
     steps: int | None = None,
     num_envs: int | None = None,
+    shaping: bool = False,
     **hyperparameters: Any,
 ) -> Any:
     """An untrained model on its own vector env."""
@@ -69,18 +75,24 @@ def new_model(
     seed = checks.integer("seed", seed, below=2**32)
     steps = default_steps(problem) if steps is None else checks.integer("steps", steps, least=1)
     num_envs = algorithm.default_num_envs(model) if num_envs is None else num_envs
+    num_envs = checks.integer("num_envs", num_envs, least=1)
+    if not isinstance(shaping, bool):
+        raise ValueError(f"shaping must be true or false, got {shaping!r}")
     learner = algorithm.import_class()
     _check_hyperparameters(learner, hyperparameters)
 
-    from stable_baselines3.common.vec_env import VecMonitor
+    from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 
+    from planners.rl.shaping import NominalShaping
     from planners.rl.vec_env import NativeVecEnv
 
-    env = VecMonitor(NativeVecEnv(problem, num_envs=num_envs, max_episode_steps=steps))
+    env: VecEnv = VecMonitor(NativeVecEnv(problem, num_envs=num_envs, max_episode_steps=steps))
     settings = algorithm.default_settings(model) | hyperparameters
+    if shaping:  # Outside the monitor, which thus logs the true returns.
+        env = NominalShaping(env, problem, settings["gamma"])
+    if "n_epochs" in settings and "batch_size" not in hyperparameters:
+        settings["batch_size"] = _batch_size(settings["n_steps"] * num_envs, settings["batch_size"])
     try:
-        if "n_epochs" in settings and "batch_size" not in hyperparameters:
-            settings["batch_size"] = _minibatch(settings["n_steps"] * num_envs, settings)
         with _fastest_threads(model.n_states):
             untrained = learner("MultiInputPolicy", env, seed=seed, **settings)
     except (AssertionError, RuntimeError, TypeError) as error:
@@ -104,9 +116,10 @@ def learn(model: Any, timesteps: int, *, progress: bool = False, callback: Any =
         model.learn(timesteps, callback=[Report(report), *given])
 
 
-def _minibatch(rollout: int, settings: dict[str, Any]) -> int:
-    """The tuned batch size, or the largest below it that divides the rollout."""
-    return next(size for size in range(settings["batch_size"], 0, -1) if rollout % size == 0)
+def _batch_size(rollout: int, tuned: int) -> int:
+    """The size nearest to `tuned` that cuts the rollout into equal batches."""
+    sizes = [size for size in range(2, min(rollout, 4 * tuned) + 1) if rollout % size == 0]
+    return min([*sizes, rollout], key=lambda size: max(size / tuned, tuned / size))
 
 
 def _check_hyperparameters(learner: Callable[..., Any], given: dict[str, Any]) -> None:
@@ -121,7 +134,7 @@ def _check_hyperparameters(learner: Callable[..., Any], given: dict[str, Any]) -
         if type(default) is float and not callable(value):
             if checks.number(name, value, least=0) > 1 and name in _FRACTIONS:
                 raise ValueError(f"{name} must be at most 1, got {value}")
-        elif type(default) is int and not isinstance(value, tuple):
+        elif type(default) is int and not (name == "train_freq" and isinstance(value, tuple)):
             checks.integer(name, value, least=_LEAST.get(name, 1))
 
 

@@ -34,7 +34,9 @@ def interrupt_after(monkeypatch, steps):
 
 
 def test_it_saves_what_the_library_trains_and_reports_its_score(cli):
-    done = cli("train", "three-state", "--out", "m.zip", "--seed", 3, "--json", *QUICK)
+    done = cli(
+        "train", "three-state", "--out", "m.zip", "--seed", 3, "--json", *QUICK, "--against", SAMPLE
+    )
     assert (done.status, done.err) == (0, "")
     assert sorted(path.name for path in Path().iterdir()) == ["m-curve.png", "m.zip"]
     with Image.open("m-curve.png") as plot:
@@ -61,6 +63,18 @@ def test_the_zip_needs_nothing_of_ours_and_run_plays_it(cli, algo):
     assert b"detenv" not in pickles
     assert b"planners" not in pickles
     assert cli("run", "corridors", "--agent", "v0.5.zip", "--episodes", 2, "--steps", 2).status == 0
+
+
+def test_a_model_that_never_arrives_is_pointed_to_shaping(cli):
+    plain, shaped = (
+        cli("train", "corridors", "--out", name, *QUICK, *flags)
+        for name, flags in [("plain", []), ("shaped", ["--shaping"])]
+    )
+    assert ("--shaping may help" in plain.err, shaped.err) == (True, "")
+    models = [PPO.load(name, device="cpu") for name in ("plain", "shaped")]
+    assert (
+        models[0].policy.parameters_to_vector() != models[1].policy.parameters_to_vector()
+    ).any()
 
 
 def test_by_default_it_is_set_against_planners(cli):
@@ -106,7 +120,7 @@ def test_a_failed_save_spares_the_earlier_model(cli, monkeypatch):
         (["--timesteps", 0], "timesteps must be at least 1"),
         (["--episodes", 0], "episodes must be at least 1"),
         (["--param", "lr=1"], "unknown hyperparameter 'lr'"),
-        (["--param", "seed=1"], "write --seed 1"),
+        (["--param", "seed=1"], "use --seed"),
         (["--against", "lookahed"], "did you mean 'lookahead'"),
         (["--against", SAMPLE], "made for another problem"),
     ],

@@ -94,6 +94,26 @@ def test_neighbouring_seeds_share_no_stream():
     assert not np.array_equal(first_beliefs(0)[1:], first_beliefs(1)[:-1])
 
 
+def test_shaping_shifts_each_return_by_the_potentials_at_its_ends():
+    problem = ring()
+    potential, gamma = problem.w_nominal * problem.model.nominal.values, problem.model.discount
+    plain, shaped = (
+        briefly(problem, num_envs=1, steps=7, shaping=s).get_env() for s in (False, True)
+    )
+    plain.seed(0), shaped.seed(0)
+    obs, _, ends = plain.reset(), shaped.reset(), set()
+    for _ in range(20):
+        gap, weight, done = potential[obs["x"][0]], 1.0, False
+        while not done:
+            obs, (reward,), (done,), (info,) = plain.step(np.array([0]))
+            _, (shaped_reward,), _, (shaped_info,) = shaped.step(np.array([0]))
+            gap, weight = gap + weight * (shaped_reward - reward), weight * gamma
+        assert gap == pytest.approx(weight * potential[info["terminal_observation"]["x"]], abs=1e-5)
+        assert shaped_info["episode"]["r"] == info["episode"]["r"]
+        ends.add(info["TimeLimit.truncated"])
+    assert ends == {False, True}
+
+
 def test_keywords_override_the_defaults():
     model = briefly(gamma=0.5, n_steps=10, num_envs=3, steps=4, learning_rate=lambda left: 1e-4)
     assert (model.gamma, model.n_steps, model.n_envs, model.batch_size) == (0.5, 10, 3, 30)
@@ -131,6 +151,7 @@ def test_torch_has_one_thread_only_while_training():
         ({"seed": -1}, "seed must be in"),
         ({"steps": -1}, "steps must be at least 1"),
         ({"num_envs": 0}, "num_envs must be at least 1"),
+        ({"shaping": "no"}, "shaping must be true or false"),
         ({"learning_rat": 0.1}, "did you mean 'learning_rate'"),
         ({"ent_coef": "high"}, "ent_coef must be a finite number"),
         ({"n_steps": 0}, "n_steps must be at least 1"),
