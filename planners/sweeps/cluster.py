@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -45,6 +46,8 @@ def dask_workers(problem: Problem, scheduler: Any) -> Iterator[RunCells]:
             for future in distributed.as_completed(futures, loop=client.loop):
                 try:
                     result = future.result()
+                except CancelledError as error:
+                    raise ConnectionError(f"the Dask cluster dropped the sweep: {error}") from None
                 except Exception as error:
                     result = cause_of(error)
                 yield futures[future], result

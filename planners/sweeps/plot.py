@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
@@ -79,7 +80,9 @@ def _draw_points(axes: Axes, points: Sequence[Point], measure: str, look: dict[s
     for point in points:
         x, y = point.detection_per_step, getattr(point, measure)
         fill = "white" if seldom_arrives(point) else look["color"]
-        axes.errorbar(x.mean, y.mean, y.margin, x.margin, mfc=fill, elinewidth=1, **look)
+        across = x.margin if measure == "reward" else None
+        bars: dict[str, Any] = {"ecolor": to_rgba(look["color"], 0.5), "elinewidth": 1}
+        axes.errorbar(x.mean, y.mean, y.margin, across, mfc=fill, **look | bars)
 
 
 def _label_weights(

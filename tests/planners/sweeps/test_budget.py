@@ -84,3 +84,7 @@ def test_weights_are_refined_on_the_negative_side_too():
 def test_a_budget_is_a_probability(max_detection):
     with pytest.raises(ValueError, match="max_detection"):
         planners.meet_budget(detenv.load("three-state"), max_detection)
+
+
+def test_a_budget_has_the_defaults_of_a_sweep_so_that_they_can_share_a_folder():
+    assert planners.meet_budget.__kwdefaults__ == planners.sweep.__kwdefaults__

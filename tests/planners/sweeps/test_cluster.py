@@ -91,6 +91,28 @@ def test_dask_retries_a_cell_and_one_that_keeps_failing_is_reported(tmp_path, mo
     assert result.points[0].seeds == 2
 
 
+def test_losing_the_scheduler_is_one_error_and_keeps_finished_cells(
+    tmp_path, monkeypatch, cells_in, wait_until
+):
+    evaluate, out = cells.evaluate, tmp_path / "out"
+    with loopback_client(tmp_path, n_workers=1, threads_per_worker=1, processes=False) as client:
+        scheduler, calls = client.cluster.scheduler, []
+
+        def hang_up_on_second_cell(*arguments, **keywords):
+            calls.append(keywords)
+            if len(calls) == 2:
+                wait_until(lambda: cells_in(out))
+                for name, connection in list(scheduler.client_comms.items()):
+                    if name != client.id:
+                        scheduler.loop.add_callback(connection.abort)
+            return evaluate(*arguments, **keywords)
+
+        monkeypatch.setattr(cells, "evaluate", hang_up_on_second_cell)
+        with pytest.raises(ConnectionError, match="dropped the sweep"):
+            planners.sweep(detenv.load("three-state"), scheduler=scheduler.address, out=out)
+    assert cells_in(out)
+
+
 def test_an_address_without_a_scheduler_is_one_line(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as ours:

@@ -16,7 +16,7 @@ def test_three_state_frontier_passes_through_the_long_run_averages():
     # From a literal, enumerating implementation, with standard errors of at most 0.0004.
     expected = {(0, -1): (0.8175, 0.6591), (0.5, 0.5): (0.7420, 0.5053), (0, 1): (0.2426, 0.3175)}
     result = planners.sweep(
-        detenv.load("three-state"), weights=expected, episodes=60, steps=3000, workers=1
+        detenv.load("three-state"), weights=expected, episodes=100, steps=2000, seeds=1, workers=1
     )
     nominal, *points = result.points
     assert [(p.agent, p.weights) for p in points] == [("value-iteration", w) for w in expected]
