@@ -18,6 +18,8 @@ from detenv.probabilities import Names, label
 if TYPE_CHECKING:
     from detenv.worlds.grid import Grid
 
+_LARGEST_REWARD = 1e100  # Values, and their squares, stay finite.
+
 
 class Model(Frozen):
     """A finite discounted MDP, and the sensor through which an adversary watches it.
@@ -187,7 +189,7 @@ def _rewards(given: Any, shape: tuple[int, int], states: Names, actions: Names) 
     if rewards.shape != shape:
         hint = "; pass its transpose" if rewards.shape == shape[::-1] else ""
         raise ValueError(f"rewards must have shape [X, U] = {shape}, got {rewards.shape}{hint}")
-    for x, u in np.argwhere(~np.isfinite(rewards)):
+    for x, u in np.argwhere(~(np.abs(rewards) < _LARGEST_REWARD)):
         value = "NaN" if np.isnan(rewards[x, u]) else rewards[x, u]
-        raise ValueError(f"rewards[{label(x, states)}, {label(u, actions)}] is {value}, not finite")
+        raise ValueError(f"rewards[{label(x, states)}, {label(u, actions)}] is {value}, out of range")
     return rewards

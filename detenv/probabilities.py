@@ -44,7 +44,8 @@ def stochastic(name: str, matrix: Csr, rows: Names = None, columns: Names = None
         row = np.searchsorted(matrix.indptr, wrong[0], side="right") - 1
         place = f"row {label(row, rows)}, column {label(matrix.indices[wrong[0]], columns)}"
         raise _not_a_probability(f"{name} {place}", matrix.data[wrong[0]])
-    sums = matrix.sum(axis=1)
+    with np.errstate(over="ignore"):
+        sums = matrix.sum(axis=1)
     wrong = np.flatnonzero(np.abs(sums - 1) > ROUNDING)
     if wrong.size:
         hint = "; its columns do, so pass its transpose" if is_transposed(matrix) else ""

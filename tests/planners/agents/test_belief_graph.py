@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+import detenv
+from planners import BeliefGraph, ValueIteration, evaluate
+
+
+@pytest.mark.parametrize(("world", "least"), [("radar-grid", -5.50), ("corridors", -9.78)])
+def test_it_earns_more_than_any_short_search(world, least):
+    problem = detenv.load(world)
+    assert evaluate(BeliefGraph(problem), problem, episodes=4000).discounted_return.mean >= least
+
+
+def test_it_is_level_with_value_iteration():
+    problem = detenv.load("three-state")
+    graph, grid = (evaluate(p(problem), problem).returns for p in (BeliefGraph, ValueIteration))
+    assert abs((graph - grid).mean()) < 0.005
+
+
+def test_it_is_seeded_and_keeps_to_its_budget():
+    problem = detenv.load("radar-grid")
+    agents = [BeliefGraph(problem, nodes=200, seed=seed) for seed in (1, 1, 2)]
+    first, again, other = (
+        a.action_values({"x": 89, "belief": problem.model.start}) for a in agents
+    )
+    np.testing.assert_array_equal(first, again)
+    assert not np.array_equal(first, other)
+    assert 14 < agents[0].n_nodes <= 200
+
+
+def test_a_time_budget_stops_the_growth():
+    problem = detenv.load("radar-grid")
+    assert BeliefGraph(problem, seconds=1e-9).n_nodes < 100
+    assert 100 < BeliefGraph(problem, seconds=1e6, nodes=300).n_nodes <= 300
+
+
+def test_budgets_that_cannot_work_are_refused():
+    problem = detenv.load("radar-grid")
+    with pytest.raises(detenv.TooLargeError, match="use Lookahead"):
+        BeliefGraph(problem, nodes=10**9)
+    with pytest.raises(ValueError, match="at least 14, got 5"):
+        BeliefGraph(problem, nodes=5)

@@ -1,0 +1,97 @@
+import pickle
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+import detenv
+import planners
+from tests.strategies import problems, random_observation, seeds, tripwire
+
+EVERY_PLANNER = {
+    "nominal": planners.Nominal,
+    "value-iteration": lambda problem: planners.ValueIteration(problem, resolution=4),
+    "receding-horizon": planners.RecedingHorizon,
+    "lookahead": planners.Lookahead,
+    "belief-graph": lambda problem: planners.BeliefGraph(problem, nodes=30),
+}
+each_planner = pytest.mark.parametrize("build", EVERY_PLANNER.values(), ids=EVERY_PLANNER)
+
+
+@each_planner
+@given(problems(), seeds)
+@settings(max_examples=40)
+def test_it_acts_within_the_mask_alone_or_in_a_batch(build, problem, seed):
+    agent, rng = build(problem), np.random.default_rng(seed)
+    observations = [random_observation(rng, problem) for _ in range(8)]
+    batch = {key: np.array([obs[key] for obs in observations]) for key in ("x", "belief")}
+    actions, state = agent.predict(batch)
+    assert state is None
+    for obs, action in zip(observations, actions, strict=True):
+        mask = problem.action_mask(**obs)
+        assert mask[action]
+        assert action == agent.act(obs) == agent.predict(obs)[0]
+        assert (agent.action_values(obs)[~mask] == -np.inf).all()
+
+
+@each_planner
+def test_it_obeys_a_mask_that_it_is_given(build):
+    agent, obs = build(detenv.load("three-state")), {"x": 0, "belief": [0.1, 0.8, 0.1]}
+    for action in (0, 1):
+        assert agent.predict(obs, action_masks=np.eye(2)[action])[0] == action
+
+
+@each_planner
+def test_it_pickles(build):
+    agent, obs = build(detenv.load("three-state")), {"x": 1, "belief": [0.2, 0.3, 0.5]}
+    values = agent.action_values(obs)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(agent)).action_values(obs), values)
+
+
+@each_planner
+def test_equal_actions_go_to_the_lowest(build):
+    model = detenv.Model(np.full((3, 2, 2), 0.5), [[0.9, 0.1], [0.2, 0.8]], [[0, 1, 1]] * 2, 0.9)
+    assert build(detenv.Problem(model)).act({"x": 0, "belief": [0.3, 0.7]}) == 1
+
+
+def test_the_nominal_agent_ignores_the_weights():
+    agent = planners.Nominal(detenv.load("three-state", w_nominal=0, w_detection=1))
+    assert [agent.act({"x": x, "belief": np.eye(3)[x]}) for x in range(3)] == [0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("obs", "message"),
+    [
+        ({"x": 2, "belief": [1, 0]}, "x must be in 0..1, got 2"),
+        ({"x": 0, "belief": [1, 1]}, "belief sums to 2"),
+        ({"x": [0, 5], "belief": np.eye(2)}, "x[1] must be in 0..1, got 5"),
+        ({"x": [0, 1], "belief": [[1, 0], [0, np.nan]]}, "belief[1][1] is NaN"),
+        ({"state": 0}, "keys 'x' and 'belief', got keys ['state']"),
+        (({"x": 0}, {}), "got a tuple"),
+    ],
+)
+def test_a_bad_observation_is_named(obs, message):
+    with pytest.raises(ValueError, match=re.escape(message)):
+        planners.Lookahead(tripwire()).predict(obs)
+
+
+@pytest.mark.parametrize(
+    ("world", "name", "expected", "stderr"),
+    [
+        ("three-state", "nominal", 1.80, 0.01),
+        ("three-state", "receding-horizon", 2.28, 0.01),
+        ("radar-grid", "nominal", -7.189, 0.003),
+        ("radar-grid", "receding-horizon", -5.52, 0.01),
+        ("radar-grid", "lookahead", -5.56, 0.03),
+        ("corridors", "nominal", -11.50, 0.05),
+        ("corridors", "receding-horizon", -10.56, 0.06),
+        ("corridors", "lookahead", -10.47, 0.06),
+    ],
+)
+def test_returns_agree_with_an_independent_simulation(world, name, expected, stderr):
+    problem = detenv.load(world)
+    found = planners.evaluate(
+        EVERY_PLANNER[name](problem), problem, episodes=4000
+    ).discounted_return
+    assert abs(found.mean - expected) < 3 * np.hypot(found.stderr, stderr)
