@@ -15,8 +15,8 @@ from detenv.kernels.sparse import sample
 
 NO_OBSERVATION = -1
 
-_BLOCK_ENTRIES = 2**13  # A block of beliefs stays in the processor's cache.
-_MOST_LANES = 128
+_BLOCK_ENTRIES = 2**14  # A block of beliefs stays in the processor's cache.
+_MOST_LANES = 256
 
 
 class Opening(NamedTuple):
@@ -70,12 +70,12 @@ class Block(NamedTuple):
     wanted: Bools  # [Y]
     parents: Ints  # [lanes]
     ys: Ints  # [lanes]
-    gains: Floats  # [c, lanes]
+    scratch: Floats  # [c + 1, lanes]
 
     @classmethod
     def empty(cls, rules: Rules, count: int) -> Self:
         n_states = len(rules.rewards)
-        lanes = min(count, _MOST_LANES, max(1, _BLOCK_ENTRIES // n_states))
+        lanes = min(count, _MOST_LANES, max(1, _BLOCK_ENTRIES // n_states // 32 * 32))
         forecast = Forecast.empty(rules.filter, lanes)
         return cls(
             np.zeros((n_states, lanes)),
@@ -83,7 +83,7 @@ class Block(NamedTuple):
             np.empty(len(forecast.scale), np.bool_),
             np.empty(lanes, np.uint32),
             np.empty(lanes, np.uint32),
-            np.empty_like(forecast.pooled),
+            np.empty((len(forecast.live) + 1, lanes)),
         )
 
 
@@ -152,7 +152,7 @@ def step(
 @kernel
 def _observe(tables: Filter, forecast: Forecast, lanes: int, block: Block) -> None:
     block.beliefs[:] = 0.0
-    condition(tables, forecast, block.parents, block.ys[:lanes], block.gains, block.beliefs)
+    condition(tables, forecast, block.parents, block.ys[:lanes], block.scratch, block.beliefs)
 
 
 @kernel
@@ -164,6 +164,8 @@ def _publish(rules: Rules, group: Ints, block: Block, out: Batch) -> None:
     for u in range(out.mask.shape[1]):
         for i in group:
             out.mask[i, u] = True
+    if rules.unsurprisable:
+        return
     anticipated = False
     for j, i in enumerate(group):
         if not is_safe(rules, out.x[i], out.belief[i, out.x[i]]):

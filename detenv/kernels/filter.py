@@ -93,14 +93,15 @@ def normalise(tables: Filter, wanted: Bools, out: Forecast) -> None:
 
 @kernel
 def condition(
-    tables: Filter, forecast: Forecast, parents: Ints, ys: Ints, gains: Floats, out: Floats
+    tables: Filter, forecast: Forecast, parents: Ints, ys: Ints, scratch: Floats, out: Floats
 ) -> None:
     """posterior[x'] = Σ_a sensor[a, y] predicted[a] scale[y], over the arrivals a in x'.
 
     Lane j of `out`, which must hold zeros, gets lane `parents[j]` of the forecast conditioned on
-    `ys[j]`. `gains`, [c, B], is scratch.
+    `ys[j]`. `scratch` is [c + 1, B].
     """
     emitters, lanes = tables.emitters, len(ys)
+    gains, gathered, aligned = scratch[:-1], scratch[-1], True
     for c in range(height(tables.members)):
         if forecast.live[c]:
             gains[c, :] = 0.0
@@ -108,14 +109,19 @@ def condition(
         scale = forecast.scale[ys[j], parents[j]]
         for k in entries(emitters, ys[j]):
             gains[emitters.columns[k], j] = emitters.values[k] * scale
+        aligned &= parents[j] == j
         if scale == 0:
             _restart(tables, ys[j], out[:, j])
     for c in range(height(tables.members)):
         if forecast.live[c]:
             for a in columns(tables.members, c):
                 gain, predicted, posterior = gains[c], forecast.predicted[a], out[tables.state[a]]
+                if not aligned:  # Apart, so that the loop after it vectorises.
+                    for j in range(lanes):
+                        gathered[j] = predicted[parents[j]]
+                    predicted = gathered
                 for j in range(lanes):
-                    posterior[j] = _clipped(posterior[j] + gain[j] * predicted[parents[j]])
+                    posterior[j] = _clipped(posterior[j] + gain[j] * predicted[j])
 
 
 @kernel
@@ -130,7 +136,8 @@ def _restart(tables: Filter, y: int, out: Floats) -> None:
 @kernel
 def _clipped(mass: float) -> float:
     """Keep a possible state clear of underflow, and a certain one from rounding above 1."""
-    return min(max(mass, FLOOR), 1.0) if mass > 0 else 0.0
+    least = FLOOR if mass > 0 else 0.0
+    return least if mass < least else 1.0 if mass > 1 else mass
 
 
 def forecast_of(tables: Filter, beliefs: Floats, wanted: Bools) -> Forecast:
@@ -143,7 +150,8 @@ def forecast_of(tables: Filter, beliefs: Floats, wanted: Bools) -> Forecast:
 def posteriors_of(tables: Filter, forecast: Forecast, parents: Ints, ys: Ints) -> Floats:
     """`condition`, into a new [X, B] array. `parents` and `ys` are uint32."""
     posteriors = np.zeros((int(tables.state[-1]) + 1, len(ys)))
-    _condition(tables, forecast, parents, ys, np.empty((len(forecast.live), len(ys))), posteriors)
+    scratch = np.empty((len(forecast.live) + 1, len(ys)))
+    _condition(tables, forecast, parents, ys, scratch, posteriors)
     return posteriors
 
 

@@ -71,10 +71,17 @@ def mix(matrix: Sparse, row: int, source: Floats, out: Floats) -> None:
         out[0] = total
         return
     out[:] = 0.0
-    for k in entries(matrix, row):
-        w, term = weight[k], source[column[k]]
+    k, end = np.int64(matrix.starts[row]), np.int64(matrix.starts[row + 1])
+    while k + 3 <= end:  # Three terms a pass save two thirds of the stores.
+        p, q, r = weight[k], weight[k + 1], weight[k + 2]
+        first, second, third = source[column[k]], source[column[k + 1]], source[column[k + 2]]
         for j in range(len(out)):
-            out[j] += w * term[j]
+            out[j] = out[j] + p * first[j] + q * second[j] + r * third[j]
+        k += 3
+    for rest in range(k, end):
+        p, term = weight[rest], source[column[rest]]
+        for j in range(len(out)):
+            out[j] += p * term[j]
 
 
 @kernel
