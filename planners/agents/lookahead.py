@@ -23,6 +23,7 @@ class Lookahead(Planner):
         seconds: in place of a horizon, deepen for as long as each decision fits in this time.
             The actions then depend on the machine's speed.
         w_tail: stands in for detection beyond the horizon.
+        threads: share a deep search among this many threads. The values stay the same.
         max_size: refuse a horizon that needs more operations than this for one decision.
 
     Attributes:
@@ -36,12 +37,14 @@ class Lookahead(Planner):
         horizon: int | None = None,
         seconds: float | None = None,
         w_tail: float = 0.0,
+        threads: int = 1,
         max_size: float = MAX_TREE_SIZE,
     ) -> None:
         super().__init__(problem)
         if horizon is not None and seconds is not None:
             raise ValueError("give horizon or seconds, not both")
         self.w_tail = checks.number("w_tail", w_tail)
+        self.threads = checks.integer("threads", threads, least=1)
         self._tree = Tree(problem, w_tail=self.w_tail)
         self.seconds = None if seconds is None else checks.positive("seconds", seconds)
         self.horizon = None
@@ -51,7 +54,7 @@ class Lookahead(Planner):
 
     def score(self, x: Ints, beliefs: Floats) -> Floats:
         if self.horizon is not None:
-            return self._tree.action_values(x, beliefs, self.horizon)
+            return self._tree.action_values(x, beliefs, self.horizon, threads=self.threads)
         values = np.empty((len(x), self.problem.model.n_actions))
         for i in range(len(x)):
             values[i] = self._deepen(x[i : i + 1], beliefs[i : i + 1])
@@ -63,7 +66,7 @@ class Lookahead(Planner):
         depth, values = 1, self._tree.action_values(x, belief, 1)
         with contextlib.suppress(OutOfTimeError):
             while depth < MAX_HORIZON:
-                values = self._tree.action_values(x, belief, depth + 1, deadline=deadline)
+                values = self._tree.action_values(x, belief, depth + 1, deadline=deadline, threads=self.threads)
                 depth += 1
         self.depth = depth
         return values

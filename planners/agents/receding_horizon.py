@@ -22,6 +22,7 @@ class RecedingHorizon(Planner):
     Args:
         horizon: N.
         w_tail: stands in for detection beyond the horizon (the paper's w_a').
+        threads: share a deep search among this many threads. The values stay the same.
         max_size: refuse a horizon that needs more operations than this for one decision.
     """
 
@@ -31,16 +32,18 @@ class RecedingHorizon(Planner):
         *,
         horizon: int = 3,
         w_tail: float = 0.0,
+        threads: int = 1,
         max_size: float = MAX_TREE_SIZE,
     ) -> None:
         super().__init__(problem)
         self.w_tail = checks.number("w_tail", w_tail)
+        self.threads = checks.integer("threads", threads, least=1)
         self._tree = Tree(problem, open_loop=True, w_tail=self.w_tail)
         self._fallback = Tree(problem, w_tail=self.w_tail)
         self.horizon = checked_horizon(self._tree, horizon, max_size)
 
     def score(self, x: Ints, beliefs: Floats) -> Floats:
-        return self._tree.action_values(x, beliefs, self.horizon)
+        return self._tree.action_values(x, beliefs, self.horizon, threads=self.threads)
 
     def decide(self, x: Ints, beliefs: Floats, masks: Bools | None = None) -> Ints:
         values = self.score(x, beliefs)

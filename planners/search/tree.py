@@ -7,8 +7,10 @@ beliefs at a time, and values flow back up through the kernels in `planners.kern
 import math
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +21,8 @@ from detenv.problem import Problem
 from planners.search import blocks
 from planners.search.reach import Reach
 
+T = TypeVar("T")
+R = TypeVar("R")
 Leaf = Callable[[Ints, Floats, Ints], Floats]
 """(states [S], beliefs [X, B], the observations that led to them [B]) -> values [S, B]"""
 
@@ -34,6 +38,7 @@ class _Descent(NamedTuple):
     safe: bool  # nothing in this tree can surprise the adversary
     deadline: float
     leaf: Leaf | None
+    threads: int = 1
 
 
 class Tree:
@@ -63,6 +68,7 @@ class Tree:
         *,
         leaf: Leaf | None = None,
         deadline: float = math.inf,
+        threads: int = 1,
     ) -> Floats:
         """[B, U], for states [B] and beliefs [B, X].
 
@@ -72,7 +78,7 @@ class Tree:
         out = np.empty((len(x), n_actions))
         for state, members in _by_state(x, self._width(horizon)):
             roots = np.ascontiguousarray(beliefs[members].T)
-            descent = _Descent(self._is_safe(state, roots, horizon), deadline, leaf)
+            descent = _Descent(self._is_safe(state, roots, horizon), deadline, leaf, threads)
             plans = self._plan_values(
                 self.reach(state), roots, horizon, self._rules.weights, descent
             )
@@ -151,13 +157,24 @@ class Tree:
 
         plans = model.n_actions**remaining if self.open_loop else 1
         arrived = np.zeros((len(step.arrivals), plans, forecast.scale.shape[1]))
-        for first, beliefs, _, ys in blocks.children(rules, step, forecast, self._width(remaining)):
+        width, lanes = self._width(remaining), forecast.scale.shape[1]
+        # Threads pay once there are several blocks, each with more than a last level below it.
+        shares = descent.threads > 1 and remaining > 1 and lanes * len(step.observations) > width
+        below = descent._replace(threads=1) if shares else descent
+
+        def descend(child: tuple[int, Floats, Ints, Ints]) -> tuple[int, Floats]:
+            first, beliefs, _, ys = child
             if descent.leaf is not None and remaining == 0:
                 values = descent.leaf(reach.successors, beliefs, ys)
             else:
-                values = self._plan_values(reach.next, beliefs, remaining, weights, descent)
+                values = self._plan_values(reach.next, beliefs, remaining, weights, below)
                 values = values if self.open_loop else blocks.best(values)
-            blocks.fold(step, first, values.reshape(len(values), plans, len(ys)), arrived)
+            return first, values.reshape(len(values), plans, len(ys))
+
+        children = blocks.children(rules, step, forecast, width)
+        results = _in_threads(descend, children, descent.threads) if shares else map(descend, children)
+        for first, values in results:
+            blocks.fold(step, first, values, arrived)
         return arrived
 
     def _is_safe(self, x: int, beliefs: Floats, horizon: int) -> bool:
@@ -175,6 +192,16 @@ class Tree:
         """The most lanes in a block with this many steps below it."""
         plans = self.problem.model.n_actions**remaining if self.open_loop else 1
         return int(max(1, min(self._lanes, _PLAN_ENTRIES // plans)))
+
+
+def _in_threads(function: Callable[[T], R], items: Iterator[T], threads: int) -> Iterator[R]:
+    """`map`, a few items at a time. No thread outlives it, so forking stays safe."""
+    pool = ThreadPoolExecutor(threads)
+    try:
+        while batch := list(islice(items, 16 * threads)):
+            yield from pool.map(function, batch)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _by_state(x: Ints, most: int) -> Iterator[tuple[int, Ints | slice]]:
