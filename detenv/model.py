@@ -191,5 +191,7 @@ def _rewards(given: Any, shape: tuple[int, int], states: Names, actions: Names) 
         raise ValueError(f"rewards must have shape [X, U] = {shape}, got {rewards.shape}{hint}")
     for x, u in np.argwhere(~(np.abs(rewards) < _LARGEST_REWARD)):
         value = "NaN" if np.isnan(rewards[x, u]) else rewards[x, u]
-        raise ValueError(f"rewards[{label(x, states)}, {label(u, actions)}] is {value}, out of range")
+        raise ValueError(
+            f"rewards[{label(x, states)}, {label(u, actions)}] is {value}, out of range"
+        )
     return rewards

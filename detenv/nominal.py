@@ -106,8 +106,9 @@ def _iterate_policies(moves: Csr, rewards: Floats, discount: float, values: Floa
         if not better.any():
             return values
         policy[better] = action_values.argmax(axis=1)[better]
+    error = gain.max() / (1 - discount)
     warnings.warn(
-        f"the nominal values did not converge: they may be off by {gain.max() / (1 - discount):.3g}",
+        f"the nominal values did not converge: they may be off by {error:.3g}",
         RuntimeWarning,
         stacklevel=2,
     )

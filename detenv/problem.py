@@ -10,7 +10,7 @@ from detenv.adversary import Adversary
 from detenv.arrays import Bools
 from detenv.frozen import Frozen
 from detenv.kernels.filter import forecast_of
-from detenv.kernels.rules import Rules, allow
+from detenv.kernels.rules import Rules, alarms_of, allow
 from detenv.model import Model
 from detenv.tabulate import tabulate_rules
 
@@ -84,7 +84,7 @@ class Problem(Frozen):
             self.tables.filter, belief[:, None], np.ones(model.n_observations, bool)
         )
         mask = np.empty(model.n_actions, np.bool_)
-        allow(self.tables, x, forecast.scale, 0, mask)
+        allow(self.tables, x, alarms_of(self.tables.filter, forecast.scale), 0, mask)
         return mask
 
     def __repr__(self) -> str:

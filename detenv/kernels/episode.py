@@ -10,8 +10,8 @@ import numpy as np
 from detenv.arrays import Bools, Floats, Ints
 from detenv.kernels.compiler import kernel
 from detenv.kernels.filter import Filter, Forecast, anticipate, condition
-from detenv.kernels.rules import Rules, allow, best_nominal, is_safe, reward
-from detenv.kernels.sparse import sample
+from detenv.kernels.rules import Rules, allow, best_nominal, find_alarms, is_safe, reward
+from detenv.kernels.sparse import sample, unsigned
 
 NO_OBSERVATION = -1
 
@@ -124,10 +124,10 @@ def step(
         group = copies[first : first + len(block.ys)]
         block.wanted[:] = False
         for j, i in enumerate(group):
-            x, u = np.uint32(now.x[i]), np.uint32(actions[i])
+            x, u = unsigned(now.x[i]), unsigned(actions[i])
             outcome.replaced[i] = replace and not now.mask[i, u]
             if outcome.replaced[i]:
-                u = np.uint32(best_nominal(rules, x, now.mask[i]))
+                u = unsigned(best_nominal(rules, x, now.mask[i]))
             arrival = sample(tables.moves, x * n_actions + u, draws[i, 0])
             y = sample(tables.sensor, tables.signal[arrival], draws[i, 1])
             outcome.nominal_reward[i] = rules.rewards[x, u]
@@ -172,7 +172,8 @@ def _publish(rules: Rules, group: Ints, block: Block, out: Batch) -> None:
             if not anticipated:
                 block.wanted[:], anticipated = True, True
                 anticipate(rules.filter, block.beliefs, block.wanted, block.forecast)
-            allow(rules, out.x[i], block.forecast.scale, j, out.mask[i])
+                find_alarms(rules.filter, block.forecast.scale, block.forecast.live, block.scratch)
+            allow(rules, out.x[i], block.scratch, j, out.mask[i])
 
 
 @kernel

@@ -3,8 +3,10 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from detenv.arrays import Bools, Floats
-from detenv.kernels.compiler import kernel
+from detenv.kernels.compiler import kernel, pinned
 from detenv.kernels.filter import Filter
 from detenv.kernels.sparse import entries
 
@@ -36,23 +38,44 @@ def reward(weights: Weights, nominal: float, detection: float, surprised: float)
 
 
 @kernel
-def surprise_risk(rules: Rules, x: int, u: int, scale: Floats, lane: int) -> float:
+def find_alarms(tables: Filter, scale: Floats, live: Bools, out: Floats) -> None:
+    """out[c] = Σ_y sensor[c, y] over the observations held impossible, for the `live` signals."""
+    for c in range(len(live)):
+        if live[c]:
+            alarm = out[c]
+            alarm[:] = 0.0
+            for k in entries(tables.sensor, c):
+                likelihood, possible = tables.sensor.values[k], scale[tables.sensor.columns[k]]
+                for j in range(len(alarm)):
+                    alarm[j] += likelihood if possible[j] == 0 else 0.0
+
+
+def alarms_of(tables: Filter, scale: Floats, live: Bools | None = None) -> Floats:
+    """`find_alarms`, into a new [c, B] array; for every signal by default."""
+    live = np.ones(len(tables.sensor.starts) - 1, np.bool_) if live is None else live
+    alarms = np.empty((len(live), scale.shape[1]))
+    _find_alarms(tables, scale, live, alarms)
+    return alarms
+
+
+_find_alarms = pinned(find_alarms)
+
+
+@kernel
+def surprise_risk(rules: Rules, x: int, u: int, alarms: Floats, lane: int) -> float:
     """The probability that u yields an observation held impossible. Above 0, u is prohibited."""
-    moves, sensor = rules.filter.moves, rules.filter.sensor
-    risk = 0.0
+    moves, risk = rules.filter.moves, 0.0
     for k in entries(moves, x * rules.rewards.shape[1] + u):
-        for m in entries(sensor, rules.filter.signal[moves.columns[k]]):
-            if scale[sensor.columns[m], lane] == 0:
-                risk += moves.values[k] * sensor.values[m]
+        risk += moves.values[k] * alarms[rules.filter.signal[moves.columns[k]], lane]
     return risk
 
 
 @kernel
-def allow(rules: Rules, x: int, scale: Floats, lane: int, mask: Bools) -> bool:
-    """Fill `mask`, [U], from one lane of a forecast. Returns whether this is a dead end."""
+def allow(rules: Rules, x: int, alarms: Floats, lane: int, mask: Bools) -> bool:
+    """Fill `mask`, [U], from one lane of `alarms`. Returns whether this is a dead end."""
     dead_end = True
     for u in range(len(mask)):
-        mask[u] = rules.terminal[x] or surprise_risk(rules, x, u, scale, lane) == 0
+        mask[u] = rules.terminal[x] or surprise_risk(rules, x, u, alarms, lane) == 0
         dead_end &= not mask[u]
     if dead_end:
         mask[:] = True

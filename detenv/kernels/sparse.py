@@ -34,6 +34,12 @@ def interleave(matrices: Sequence[Csr]) -> Csr:
 
 
 @kernel
+def unsigned(index: int) -> int:
+    """The same index, known not to count from the end."""
+    return np.uint32(index)  # type: ignore[return-value]
+
+
+@kernel
 def height(matrix: Sparse) -> int:
     """The number of rows."""
     return len(matrix.starts) - 1

@@ -45,7 +45,7 @@ def settings_of(name: str) -> list[str]:
 def make_agent(spec: str, problem: Problem, *, seed: int = 0, progress: bool = False) -> Any:
     """The planner that `spec` names, or the agent saved in the file that it names."""
     if spec.lower().endswith(".npz"):
-        return TabledPlanner.load(spec, problem)  # type: ignore[type-abstract]
+        return TabledPlanner.load(spec, problem)
     if spec.lower().endswith(".zip"):
         from planners.rl.saved import load_model
 
@@ -61,7 +61,7 @@ def make_agent(spec: str, problem: Problem, *, seed: int = 0, progress: bool = F
 
 
 def fitting_planner(problem: Problem) -> str:
-    """The name of the planner to use when the user names none: the best that is ready in seconds."""
+    """The planner to use when the user names none: the best that is ready in seconds."""
     model = problem.model
     if model.n_states <= 4 and problem.tables.unsurprisable and model.n_observations <= 100:
         return "value-iteration"

@@ -10,7 +10,8 @@ from detenv.arrays import Floats, Ints
 from detenv.problem import Problem
 from planners.agents.planner import Planner
 from planners.search.limits import MAX_HORIZON, MAX_TREE_SIZE, checked_horizon
-from planners.search.tree import OutOfTimeError, Tree
+from planners.search.tree import Tree
+from planners.search.walk import OutOfTimeError
 
 
 class Lookahead(Planner):
@@ -66,7 +67,9 @@ class Lookahead(Planner):
         depth, values = 1, self._tree.action_values(x, belief, 1)
         with contextlib.suppress(OutOfTimeError):
             while depth < MAX_HORIZON:
-                values = self._tree.action_values(x, belief, depth + 1, deadline=deadline, threads=self.threads)
+                values = self._tree.action_values(
+                    x, belief, depth + 1, deadline=deadline, threads=self.threads
+                )
                 depth += 1
         self.depth = depth
         return values

@@ -44,7 +44,7 @@ class TabledPlanner(Planner):
 
     def save(self, path: FilePath) -> None:
         """Write the solved planner to a .npz file, atomically."""
-        arrays = {
+        arrays: dict[str, Any] = {
             "planner": self._FILE_KIND,
             "problem": fingerprint(self.problem),
             "table": self._table,

@@ -66,7 +66,7 @@ def bounds(
 
 
 def _first_beliefs(problem: Problem, obs: Observation | None) -> tuple[Floats, Floats]:
-    """The beliefs that the ego may start at, [X, B], and the probability of each (state, belief)."""
+    """The beliefs to start at, [X, B], and the probability of each (state, belief)."""
     model = problem.model
     if obs is not None:
         x, belief = read_observation(obs, problem)

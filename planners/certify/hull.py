@@ -17,6 +17,7 @@ import numpy as np
 
 from detenv.arrays import Bools, Floats, Ints
 from detenv.kernels.filter import forecast_of, posteriors_of
+from detenv.kernels.rules import alarms_of
 from detenv.problem import Problem
 from planners.certify.leaves import Leaves
 from planners.kernels.graph import Graph
@@ -128,13 +129,14 @@ def _solve(blind: Leaves, hull: _Hull, links: Ints, deadline: float) -> Leaves |
 
 
 def _allow_for_masks(blind: Leaves, hull: _Hull, lower: Floats, upper: Floats) -> None:
-    """The mask is known only in part. Assume the worst of it in `lower`, and the best in `upper`."""
+    """The mask is known only in part. Assume the worst in `lower`, and the best in `upper`."""
     problem, model = blind.problem, blind.problem.model
     states = np.arange(model.n_states, dtype=np.uint32)
 
     def allowed(beliefs: Floats, scale: Floats) -> Bools:
         stage = np.zeros_like(lower)
-        blocks.prohibit(problem.tables, states, beliefs, scale, stage, strict=True)
+        alarms = alarms_of(problem.tables.filter, scale)
+        blocks.prohibit(problem.tables, states, beliefs, alarms, stage, strict=True)
         return np.isfinite(stage)
 
     surely, maybe = allowed(hull.least, hull.sure), allowed(hull.most, hull.maybe)

@@ -11,6 +11,7 @@ import numpy as np
 
 from detenv.arrays import Floats, Ints
 from detenv.kernels.filter import Forecast, forecast_of, posteriors_of
+from detenv.kernels.rules import alarms_of
 from planners.certify.leaves import Leaves
 from planners.kernels import frontier
 from planners.search import blocks
@@ -70,7 +71,8 @@ class Search:
         step, forecast = reach.step, forecast_of(rules.filter, nodes.beliefs, reach.step.wanted)
         stage = blocks.stage_rewards(rules, rules.weights, step.states, nodes.beliefs)
         if not self._leaves.safe:
-            blocks.prohibit(rules, step.states, nodes.beliefs, forecast.scale, stage, strict=False)
+            alarms = alarms_of(rules.filter, forecast.scale, forecast.live)
+            blocks.prohibit(rules, step.states, nodes.beliefs, alarms, stage, strict=False)
         arrived = self._leaf_arrivals(reach, forecast, nodes.histories)
         if depth < MAX_HORIZON:
             self._deepen(nodes, reach, forecast, arrived, depth)
@@ -102,7 +104,7 @@ class Search:
     def _deepen(
         self, nodes: _Nodes, reach: Reach, forecast: Forecast, arrived: Floats, depth: int
     ) -> None:
-        """Expand the children that matter, and add what that gains over their leaves to `arrived`."""
+        """Expand the children that matter, and add their gain over leaves to `arrived`."""
         rules, step, leaves, threshold = self._rules, reach.step, self._leaves, self._threshold
         mass = np.zeros_like(arrived)
         frontier.push(step, self._memory, nodes.keys, nodes.mass, threshold, mass)

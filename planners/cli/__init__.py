@@ -9,6 +9,7 @@ import typer
 
 from planners.cli.check import check
 from planners.cli.compare import compare
+from planners.cli.output import printable
 from planners.cli.paper import paper
 from planners.cli.run import run
 from planners.cli.sweep import sweep
@@ -38,17 +39,19 @@ def main(arguments: list[str] | None = None) -> NoReturn:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             status = 141
         except (ValueError, OSError, ImportError, MemoryError) as error:
-            status = _say("error", error)
+            status = _fail(error)
         except Exception as error:
             # A usage error. Its class lives in click or in typer, by typer's version.
             if not hasattr(error, "format_message"):
                 raise
-            status = _say("error", error.format_message())
+            status = _fail(error.format_message())
     sys.exit(status or 0)
 
 
-def _say(kind: str, message: object) -> int:
-    from planners.cli.output import printable
-
-    print(f"detenv: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
+def _fail(message: object) -> int:
+    _say("error", message)
     return 2
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"detenv: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)

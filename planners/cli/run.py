@@ -26,16 +26,20 @@ def run(
     gif: Annotated[
         Path | None, Option(metavar="FILE", help="Save the first episode as an animation.")
     ] = None,
+    save: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the solved planner as a .npz file.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Evaluate one agent on a world."""
     from planners.agents.catalog import fitting_planner, make_agent
+    from planners.agents.tabled import TabledPlanner
     from planners.describe import default_episodes
     from planners.episodes import record_episodes, save_animation
     from planners.evaluation.evaluate import evaluate
     from planners.evaluation.rollout import default_steps
 
-    _check_flags(episodes, steps, seed, gif)
+    _check_flags(episodes, steps, seed, gif, save)
     problem = world.load()
     steps = steps or default_steps(problem)
     episodes = episodes or default_episodes(problem, steps)
@@ -45,6 +49,10 @@ def run(
     started = time.perf_counter()
     player = make_agent(spec, problem, seed=seed, progress=True)
     seconds = time.perf_counter() - started
+    if save is not None:
+        if not isinstance(player, TabledPlanner):
+            raise ValueError("--save keeps only value-iteration and belief-graph planners")
+        player.save(save)
     result = evaluate(player, problem, episodes=episodes, steps=steps, seed=seed, progress=True)
 
     if as_json:
@@ -74,7 +82,9 @@ def run(
             print(f"Saved the first episode to {printable(str(gif))}")
 
 
-def _check_flags(episodes: int | None, steps: int | None, seed: int, gif: Path | None) -> None:
+def _check_flags(
+    episodes: int | None, steps: int | None, seed: int, gif: Path | None, save: Path | None
+) -> None:
     """Refuse now what would otherwise fail after the world has loaded and the agent is ready."""
     from detenv import checks
 
@@ -82,7 +92,8 @@ def _check_flags(episodes: int | None, steps: int | None, seed: int, gif: Path |
         if count is not None:
             checks.integer(flag, count, least=1)
     checks.integer("--seed", seed)
-    if gif is not None:
-        if gif.suffix.lower() != ".gif":
-            raise ValueError(f"--gif takes a file name that ends in .gif, got {gif}")
-        check_writable("--gif", gif)
+    for flag, path, suffix in [("--gif", gif, ".gif"), ("--save", save, ".npz")]:
+        if path is not None:
+            if path.suffix.lower() != suffix:
+                raise ValueError(f"{flag} takes a file name that ends in {suffix}, got {path}")
+            check_writable(flag, path)

@@ -18,7 +18,7 @@ from detenv.envs.contract import opening
 from detenv.formats.model_archive import same_model
 from detenv.kernels.compiler import kernel
 from detenv.kernels.filter import Forecast, forecast_of, normalise, posteriors_of
-from detenv.kernels.rules import Rules, allow, best_nominal, is_safe
+from detenv.kernels.rules import Rules, alarms_of, allow, best_nominal, is_safe
 from detenv.problem import Problem
 from planners.evaluation.policies import Policy
 from planners.evaluation.rollout import Transition, batch_size
@@ -111,13 +111,14 @@ class InformedObserver(Observer):
         """What the env would apply if the ego of episode `lanes[i]` stood in `x[i]`."""
         rules, assumed = self._rules, step.before.belief
         scale = forecast_of(rules.filter, np.ascontiguousarray(assumed.T), self._every_y).scale
+        alarms = alarms_of(rules.filter, scale)
         actions = self._problem.model.nominal.policy[x]
         acting, size = np.flatnonzero(~rules.terminal[x]), batch_size(self._problem)
         for first in range(0, len(acting), size):
             pairs = acting[first : first + size]
             states, owners = x[pairs], lanes[pairs]
             beliefs, masks = assumed[owners], np.ones((len(pairs), rules.rewards.shape[1]), bool)
-            _fill_masks(rules, states, beliefs, scale, owners, masks)
+            _fill_masks(rules, states, beliefs, alarms, owners, masks)
             chosen = self._policy(states.copy(), beliefs, masks.copy())
             real = states == step.before.x[owners]
             self._expect_same(chosen[real], step.actions[owners[real]])
@@ -138,12 +139,12 @@ class InformedObserver(Observer):
 
 @kernel
 def _fill_masks(
-    rules: Rules, x: Ints, beliefs: Floats, scale: Floats, lanes: Ints, masks: Bools
+    rules: Rules, x: Ints, beliefs: Floats, alarms: Floats, lanes: Ints, masks: Bools
 ) -> None:
     """Rule out the prohibited actions in `masks`, which must hold True."""
     for i in range(len(x)):
         if not is_safe(rules, x[i], beliefs[i, x[i]]):
-            allow(rules, x[i], scale, lanes[i], masks[i])
+            allow(rules, x[i], alarms, lanes[i], masks[i])
 
 
 @kernel

@@ -51,7 +51,7 @@ def prohibit(
     rules: Rules,
     states: Ints,
     beliefs: Floats,
-    scale: Floats,
+    alarms: Floats,
     strict: bool,
     mask: Bools,
     stage: Floats,
@@ -64,12 +64,12 @@ def prohibit(
         for j in range(beliefs.shape[1]):
             if is_safe(rules, x, beliefs[x, j]):
                 continue
-            dead_end = allow(rules, x, scale, j, mask)
+            dead_end = allow(rules, x, alarms, j, mask)
             for u in range(len(mask)):
                 if not mask[u] or (dead_end and strict):
                     stage[s, u, j] = -math.inf
                 elif dead_end:
-                    risk = surprise_risk(rules, x, u, scale, j)
+                    risk = surprise_risk(rules, x, u, alarms, j)
                     stage[s, u, j] += reward(rules.weights, 0.0, 0.0, risk)
 
 

@@ -57,7 +57,7 @@ def push(step: Step, memory: Memory, keys: Ints, mass: Floats, least: float, out
 def remember(
     step: Step, memory: Memory, keys: Ints, mass: Floats, least: float, values: Floats
 ) -> None:
-    """Store each side's best action by `values`, [S, U, side, B], where the mass is above `least`."""
+    """Store each side's best action by `values`, [S, U, side, B], where mass > `least`."""
     for s, x in enumerate(step.states):
         for j in range(len(keys)):
             total = mass[s, 0, j] + mass[s, 1, j]

@@ -7,6 +7,7 @@ those are where the ego hides.
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from detenv.arrays import Floats, Ints
 from detenv.kernels.compiler import kernel
@@ -17,12 +18,12 @@ NEGLIGIBLE = 1e-8
 
 @kernel
 def nearest(
-    roots: Floats,
-    offsets: Floats,
+    roots: NDArray[np.float32],
+    offsets: NDArray[np.float32],
     groups: Ints,
     beliefs: Floats,
     ys: Ints,
-    scratch: Floats,
+    scratch: NDArray[np.float32],
     nodes: Ints,
     distances: Floats,
 ) -> None:
@@ -30,8 +31,7 @@ def nearest(
 
         |p - q|² = |p|² - 2 (p · q - |q|² / 2)
 
-    `roots`, [X, N], holds each node's q, and `offsets` its -|q|² / 2. Like `scratch`, [N], they
-    are float32.
+    `roots`, [X, N], holds each node's q, and `offsets` its -|q|² / 2. `scratch` is [N].
     """
     for j in range(len(ys)):
         first, end = groups[ys[j]], groups[ys[j] + 1]
@@ -41,7 +41,7 @@ def nearest(
         for x in range(len(beliefs)):
             if beliefs[x, j] > NEGLIGIBLE:
                 root, others = np.float32(beliefs[x, j]) ** np.float32(1 / 3), roots[x, first:end]
-                square += root * root
+                square += float(root) ** 2
                 for m in range(len(closeness)):
                     closeness[m] += root * others[m]
         best, most = 0, closeness[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,15 +14,26 @@ from planners.kernels import backup
 from planners.kernels.backup import Step
 
 _BLOCK_ENTRIES = 2**15  # A block of beliefs stays in the processor's cache.
+_PLAN_ENTRIES = 2**18
 
 _stage_rewards, _prohibit = pinned(backup.stage_rewards), pinned(backup.prohibit)
 _fold_last, _back_up = pinned(backup.fold_last), pinned(backup.back_up)
 fold = pinned(backup.fold)
 
 
-def block_width(n_states: int) -> int:
-    """How many beliefs make a block."""
-    return max(16, min(4096, _BLOCK_ENTRIES // n_states))
+class Children(NamedTuple):
+    """A block of posteriors: a run of lanes for each of some observations."""
+
+    first: int  # the place of the first of them among the step's observations
+    beliefs: Floats  # [X, B]
+    parents: Ints  # [B]
+    ys: Ints  # [B]
+
+
+def block_width(n_states: int, plans: int = 1) -> int:
+    """How many beliefs make a block, if each has so many values in every state."""
+    cached = max(16, min(4096, _BLOCK_ENTRIES // n_states))
+    return max(1, min(cached, _PLAN_ENTRIES // plans))
 
 
 def stage_rewards(rules: Rules, weights: Weights, states: Ints, beliefs: Floats) -> Floats:
@@ -32,25 +44,20 @@ def stage_rewards(rules: Rules, weights: Weights, states: Ints, beliefs: Floats)
 
 
 def prohibit(
-    rules: Rules, states: Ints, beliefs: Floats, scale: Floats, stage: Floats, *, strict: bool
+    rules: Rules, states: Ints, beliefs: Floats, alarms: Floats, stage: Floats, *, strict: bool
 ) -> None:
     """Rule out the prohibited actions in `stage`; in a dead end too, if `strict`."""
-    _prohibit(rules, states, beliefs, scale, strict, np.empty(stage.shape[1], np.bool_), stage)
+    _prohibit(rules, states, beliefs, alarms, strict, np.empty(stage.shape[1], np.bool_), stage)
 
 
-def children(
-    rules: Rules, step: Step, forecast: Forecast, width: int
-) -> Iterator[tuple[int, Floats, Ints, Ints]]:
-    """Every posterior, in blocks of about `width`, as `fold` takes them.
-
-    Yields the place of the block's first observation, its beliefs, their parents and their ys.
-    """
+def children(rules: Rules, step: Step, forecast: Forecast, width: int) -> Iterator[Children]:
+    """Every posterior, in blocks of about `width`, as `fold` takes them."""
     lanes = forecast.scale.shape[1]
     run = max(1, width // lanes)
     for first in range(0, len(step.observations), run):
         ys = step.observations[first : first + run].repeat(lanes)
         parents = _parents(lanes, len(ys))
-        yield first, posteriors_of(rules.filter, forecast, parents, ys), parents, ys
+        yield Children(first, posteriors_of(rules.filter, forecast, parents, ys), parents, ys)
 
 
 def fold_last(

@@ -18,7 +18,7 @@ from detenv.problem import Problem
 from planners.kernels.graph import Graph, expect, sweep
 from planners.search.blocks import block_width
 from planners.search.reach import Reach
-from planners.search.tree import Tree
+from planners.search.walk import Walk
 
 Locator = Callable[[Floats, Ints], tuple[Ints, Floats]]
 """(beliefs [X, B], the observations that led to them [B]) -> (nodes [K, B], weights [K, B])"""
@@ -44,7 +44,8 @@ def link(problem: Problem, beliefs: Floats, locate: Locator, mixed: int) -> Grap
         nodes=np.zeros((model.n_observations, mixed, count), np.uint32),
         weights=np.zeros((model.n_observations, mixed, count)),
     )
-    tree, everywhere = Tree(problem), Reach(problem.tables, np.arange(model.n_states))
+    rules = problem.tables
+    everywhere = Reach(rules, np.arange(model.n_states))
     width = block_width(model.n_states)
     for first in range(0, count, width):
         lanes = slice(first, first + width)
@@ -58,8 +59,9 @@ def link(problem: Problem, beliefs: Floats, locate: Locator, mixed: int) -> Grap
                 ).swapaxes(0, 1)
             return detection_values(problem, states, posteriors)
 
-        now = detection_values(problem, everywhere.step.states, block)
-        graph.stage[:, :, lanes] = tree.block_values(everywhere, block, leaf) - now[:, None]
+        walk = Walk(rules, rules.weights, rules.unsurprisable, leaf)
+        unseen = rules.weights._replace(detection=0.0)
+        graph.stage[:, :, lanes] = walk.action_values(everywhere, block, 1, unseen)
     return graph
 
 

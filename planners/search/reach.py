@@ -10,6 +10,7 @@ from detenv.arrays import Floats, Ints
 from detenv.kernels.rules import Rules
 from detenv.kernels.sparse import Sparse
 from planners.kernels.backup import Step
+from planners.search import blocks
 
 
 class Reach:
@@ -33,7 +34,8 @@ class Reach:
             observations=observations,
             wanted=wanted,
         )
-        self.covered = bool((rules.covered[states] | rules.terminal[states]).all())
+        self._covered = bool((rules.covered[states] | rules.terminal[states]).all())
+        self._endings: dict[int, Floats] = {}
 
     @cached_property
     def next(self) -> Reach:
@@ -42,15 +44,30 @@ class Reach:
         return Reach(self.rules, self.successors)
 
     @cached_property
-    def nominal_action_values(self) -> Floats:
-        """[a, U], in the state of each arrival."""
-        return self.rules.nominal[self.successors[self.step.successor]]
-
-    @cached_property
     def nominal_values(self) -> Floats:
         """[a, 1], in the state of each arrival."""
-        values: Floats = self.nominal_action_values.max(axis=1, keepdims=True)
-        return values
+        values: Floats = self.rules.nominal[self.successors].max(axis=1, keepdims=True)
+        return values[self.step.successor]
+
+    def covered(self, steps: int) -> bool:
+        """Whether the adversary allows for every move that the ego can make in so many steps."""
+        return self._covered and (steps == 1 or self.next.covered(steps - 1))
+
+    def endings(self, steps: int) -> Floats:
+        """[U, plans]: from one state, the discounted worth of the best last action of each plan."""
+        if steps not in self._endings:
+            n_actions = self.rules.rewards.shape[1]
+            by_last_action = self._last_action_values(steps).reshape(n_actions, -1, n_actions)
+            self._endings[steps] = by_last_action.max(axis=2)
+        return self._endings[steps]
+
+    def _last_action_values(self, steps: int) -> Floats:
+        """[S, ...]: γ^(steps - 1) E[nominal action value of the last action], for each sequence."""
+        if steps == 1:
+            return self.rules.nominal[self.step.states]
+        arrived = self.next._last_action_values(steps - 1)[self.step.successor]
+        nothing = np.zeros((len(self.step.states), self.rules.rewards.shape[1], 1))
+        return blocks.back_up(self.rules, self.step, nothing, arrived)
 
 
 # SciPy can do both of these, but its checks cost more than a whole decision.

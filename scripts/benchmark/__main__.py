@@ -11,7 +11,9 @@ import os
 SECTIONS = ("search", "depth", "grid", "envs", "growth", "startup", "optimality", "anytime")
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; all by default")
+parser.add_argument(
+    "sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; all by default"
+)
 chosen = parser.parse_args().sections or SECTIONS
 if unknown := set(chosen) - set(SECTIONS):
     parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")

@@ -24,7 +24,7 @@ Act = Callable[[dict[str, Any], int | None], int]
 
 
 def main() -> None:
-    header = ("world", "budget", "episodes", "POUCT", "Lookahead − POUCT", "BeliefGraph − POUCT")
+    header = ("world", "budget", "episodes", "POUCT", "Lookahead - POUCT", "BeliefGraph - POUCT")
     print_table("Discounted return at equal time per decision", header, rows())
 
 
@@ -35,7 +35,10 @@ def rows() -> Iterator[list[object]]:
         peer = returns(Pouct(problem, seconds, *settings).act, problem, seeds)
         ours = [
             returns(lambda obs, _, agent=agent: agent.act(obs), problem, seeds)
-            for agent in (planners.Lookahead(problem, seconds=seconds), planners.BeliefGraph(problem))
+            for agent in (
+                planners.Lookahead(problem, seconds=seconds),
+                planners.BeliefGraph(problem),
+            )
         ]
         gains = [f"{planners.Estimate.of(own - peer):.2f}" for own in ours]
         yield [world, ms(seconds), len(seeds), f"{planners.Estimate.of(peer):.2f}", *gains]
@@ -69,4 +72,6 @@ def tune(world: str, seconds: float, episodes: int) -> Iterator[list[object]]:
 if __name__ == "__main__":
     for world, seconds in POUCT_SETTINGS:
         header = ("depth", "exploration", "return")
-        print_table(f"{world} at {ms(seconds)}", header, tune(world, seconds, EPISODES[seconds] // 5))
+        print_table(
+            f"{world} at {ms(seconds)}", header, tune(world, seconds, EPISODES[seconds] // 5)
+        )

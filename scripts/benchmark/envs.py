@@ -21,7 +21,12 @@ def rows() -> Iterator[list[object]]:
     ):
         times = race(*map(stepper, (peer, *IDS)), rounds=21)
         for env_id, seconds in zip((peer, *IDS), times, strict=True):
-            yield [env_id.split("/")[-1], copies, f"{steps / seconds:,.0f}", f"{times[0] / seconds:.2f}"]
+            yield [
+                env_id.split("/")[-1],
+                copies,
+                f"{steps / seconds:,.0f}",
+                f"{times[0] / seconds:.2f}",
+            ]
 
 
 def single(env_id: str) -> Callable[[], None]:
@@ -41,7 +46,9 @@ def single(env_id: str) -> Callable[[], None]:
 def vector(env_id: str) -> Callable[[], None]:
     envs = gym.make_vec(env_id, COPIES, vectorization_mode="vector_entry_point")
     envs.reset(seed=0)
-    batches = np.random.default_rng(0).integers(envs.single_action_space.n, size=(VECTOR_STEPS, COPIES))
+    batches = np.random.default_rng(0).integers(
+        envs.single_action_space.n, size=(VECTOR_STEPS, COPIES)
+    )
 
     def run() -> None:
         for actions in batches:

@@ -82,9 +82,15 @@ def quantecon_runs(rewards: Floats, transitions: Csr, discount: float) -> Runs:
 def mdpsolver_runs(rewards: Floats, transitions: Csr, discount: float) -> Runs:
     def nested(entries: Floats) -> list[list[list[float]]]:
         rows = [row.tolist() for row in np.split(entries, transitions.indptr[1:-1])]
-        return [rows[first : first + rewards.shape[1]] for first in range(0, len(rows), rewards.shape[1])]
+        return [
+            rows[first : first + rewards.shape[1]]
+            for first in range(0, len(rows), rewards.shape[1])
+        ]
 
-    tables = {"tranMatProbs": nested(transitions.data), "tranMatColumns": nested(transitions.indices)}
+    tables = {
+        "tranMatProbs": nested(transitions.data),
+        "tranMatColumns": nested(transitions.indices),
+    }
 
     def run(**settings: object) -> tuple[float, Floats]:
         solver = mdpsolver.model()  # A used one would start from its last answer.

@@ -30,7 +30,11 @@ def rows() -> Iterator[list[str]]:
         if corpus := os.environ.get("DETENV_CORPUS"):
             paths += [Path(corpus, "maps", f"{name}.map") for name in PUBLIC_MAPS]
         for path in paths:
-            yield subprocess.check_output([sys.executable, __file__, path], text=True).strip().split("|")
+            yield (
+                subprocess.check_output([sys.executable, __file__, path], text=True)
+                .strip()
+                .split("|")
+            )
 
 
 def random_map(folder: Path, side: int) -> Path:

@@ -51,7 +51,10 @@ class Simulator(pomdp_py.BlackboxModel):
         sensor = model.sensor.toarray()
         self.chain = np.einsum("xu,uxz->xz", problem.adversary.policy, moves)
         self.likelihoods = list(np.ascontiguousarray(sensor.T))
-        self.next_states, self.emissions = moves.cumsum(axis=2).tolist(), sensor.cumsum(axis=1).tolist()
+        self.next_states, self.emissions = (
+            moves.cumsum(axis=2).tolist(),
+            sensor.cumsum(axis=1).tolist(),
+        )
         self.regrets = (problem.w_nominal * (nominal.action_values.T - nominal.values)).tolist()
         self.terminal, self.w_detection = set(model.terminal), problem.w_detection
         self.sightings = [[Sighting() for _ in row] for row in sensor]
@@ -88,7 +91,9 @@ class NominalRollouts(pomdp_py.RolloutPolicy):
 class Pouct:
     """Call `act` with each observation and its info; `y` is None at the start of an episode."""
 
-    def __init__(self, problem: detenv.Problem, seconds: float, depth: int, exploration: float) -> None:
+    def __init__(
+        self, problem: detenv.Problem, seconds: float, depth: int, exploration: float
+    ) -> None:
         self.simulator, self.rollouts = Simulator(problem), NominalRollouts(problem.model)
         self.planner = pomdp_py.POUCT(
             max_depth=depth,

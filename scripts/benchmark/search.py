@@ -31,6 +31,8 @@ def rows() -> Iterator[list[object]]:
             runners = [lambda s=s: [s.action_values(obs) for obs in observations] for s in searches]
             for peer in runners[1:]:
                 np.testing.assert_allclose(runners[0](), peer(), rtol=0, atol=1e-9)
-            ours, *peers = np.array(race(*runners, rounds=9 if horizon < 5 else 3)) / len(observations)
+            ours, *peers = np.array(race(*runners, rounds=9 if horizon < 5 else 3)) / len(
+                observations
+            )
             ratios = [cell for peer in peers for cell in (ms(peer), f"{peer / ours:.1f}")]
             yield [kind.__name__, horizon, ms(ours), *ratios]

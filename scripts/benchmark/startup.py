@@ -7,9 +7,12 @@ from pathlib import Path
 
 from harness import ms, print_table, race
 
-FIRST_STEP = (
-    "import gymnasium as gym; env = gym.make('detenv:detenv/RadarGrid-v0'); env.reset(); env.step(0)"
-)
+FIRST_STEP = """
+import gymnasium as gym
+env = gym.make("detenv:detenv/RadarGrid-v0")
+env.reset()
+env.step(0)
+"""
 COMMANDS = {
     "import to first step": [sys.executable, "-c", FIRST_STEP],
     "of which, importing gymnasium, numba and scipy.sparse": [

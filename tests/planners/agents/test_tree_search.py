@@ -99,6 +99,14 @@ def test_a_hopeless_horizon_is_refused_with_a_way_out(search, horizon):
         SEARCHES[search](detenv.load("radar-grid"), horizon=horizon)
 
 
+@each_search
+def test_threads_change_no_value(search):
+    problem = detenv.load("radar-grid")
+    obs = random_observation(np.random.default_rng(0), problem)
+    values = [SEARCHES[search](problem, horizon=6, threads=n).action_values(obs) for n in (1, 3)]
+    np.testing.assert_array_equal(*values)
+
+
 def test_the_limit_can_be_raised():
     assert Lookahead(detenv.load("radar-grid"), horizon=30, max_size=np.inf).horizon == 30
 

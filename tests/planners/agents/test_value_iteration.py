@@ -53,7 +53,7 @@ def test_the_stated_error_bound_holds(problem, seed):
 def test_interpolation_rebuilds_a_belief_from_its_neighbours(n_states, resolution, seed):
     simplex = Simplex(n_states, resolution)
     grid = simplex.points()
-    whole = [c for c in itertools.combinations_with_replacement(range(n_states), resolution)]
+    whole = itertools.combinations_with_replacement(range(n_states), resolution)
     assert sorted(map(tuple, np.rint(grid.T * resolution))) == sorted(
         tuple(np.bincount(c, minlength=n_states)) for c in whole
     )
