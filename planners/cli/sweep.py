@@ -98,23 +98,25 @@ def _print_points(title: str, result: "Sweep") -> None:
     from planners.sweeps.points import reward_name
 
     first, frontier = result.points[0], result.frontier
-    header = ["agent", "weights", reward_name(first), "detection", "arrives", "steps", "Pareto"]
+    arrival = ["arrives", "steps"] if first.episodic else []
+    digits = 3 if first.episodic else 4  # To fit 80 columns.
     rows = [
         [
-            point.agent,
+            f"{'*' if point in frontier else ' '} {point.agent}",
             "{:g},{:g}".format(*point.weights),
-            str(point.reward),
-            str(point.detection_per_step),
-            f"{point.arrival_rate.mean:.0%}",
-            f"{point.episode_length.mean:.1f}",
-            "*" if point in frontier else "",
+            f"{point.reward:.{digits}f}".replace(" ", ""),
+            f"{point.detection_per_step:.{digits}f}".replace(" ", ""),
+            *(
+                [f"{point.arrival_rate.mean:.0%}", f"{point.episode_length.mean:.1f}"]
+                if arrival
+                else []
+            ),
         ]
         for point in result.points
     ]
-    if not first.episodic:
-        for row in header, *rows:
-            del row[4:6]
+    header = ["  agent", "weights", reward_name(first), "detection", *arrival]
     print_table(title, header, rows, text_columns=2)
+    print("* on the Pareto frontier")
 
 
 def _pair(text: str) -> tuple[float, float]:

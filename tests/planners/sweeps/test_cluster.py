@@ -8,6 +8,7 @@ import pytest
 import detenv
 import planners
 from planners.sweeps import cells, cluster
+from planners.sweeps.folder import Folder
 
 distributed = pytest.importorskip("distributed")
 
@@ -91,25 +92,20 @@ def test_dask_retries_a_cell_and_one_that_keeps_failing_is_reported(tmp_path, mo
     assert result.points[0].seeds == 2
 
 
-def test_losing_the_scheduler_is_one_error_and_keeps_finished_cells(
-    tmp_path, monkeypatch, cells_in, wait_until
+def test_a_sweep_that_the_cluster_drops_is_one_error_and_keeps_its_cells(
+    tmp_path, monkeypatch, cells_in
 ):
-    evaluate, out = cells.evaluate, tmp_path / "out"
+    save, out = Folder.save, tmp_path / "out"
     with loopback_client(tmp_path, n_workers=1, threads_per_worker=1, processes=False) as client:
-        scheduler, calls = client.cluster.scheduler, []
 
-        def hang_up_on_second_cell(*arguments, **keywords):
-            calls.append(keywords)
-            if len(calls) == 2:
-                wait_until(lambda: cells_in(out))
-                for name, connection in list(scheduler.client_comms.items()):
-                    if name != client.id:
-                        scheduler.loop.add_callback(connection.abort)
-            return evaluate(*arguments, **keywords)
+        def save_then_cancel(*arguments):
+            save(*arguments)
+            # Dask does the same when it loses the scheduler.
+            client.cancel([distributed.Future(key, client) for key in list(client.futures)])
 
-        monkeypatch.setattr(cells, "evaluate", hang_up_on_second_cell)
+        monkeypatch.setattr(Folder, "save", save_then_cancel)
         with pytest.raises(ConnectionError, match="dropped the sweep"):
-            planners.sweep(detenv.load("three-state"), scheduler=scheduler.address, out=out)
+            planners.sweep(detenv.load("three-state"), scheduler=client, out=out)
     assert cells_in(out)
 
 
