@@ -72,8 +72,8 @@ def mix(matrix: Sparse, row: int, source: Floats, out: Floats) -> None:
     weight, column = matrix.values, matrix.columns
     if len(out) == 1:
         total = 0.0
-        for k in entries(matrix, row):
-            total += weight[k] * source[column[k], 0]
+        for entry in entries(matrix, row):
+            total += weight[entry] * source[column[entry], 0]
         out[0] = total
         return
     out[:] = 0.0
