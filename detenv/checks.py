@@ -40,7 +40,7 @@ def integer(name: str, value: Any, *, least: int = 0, below: int | None = None) 
         whole = operator.index(value)
     except TypeError:
         whole = None
-    if whole is None or isinstance(value, bool):
+    if whole is None or value is True or value is False:
         raise ValueError(f"{name} must be an integer, got {value!r}")
     if whole < least or (below is not None and whole >= below):
         allowed = f"at least {least}" if below is None else f"in {least}..{below - 1}"

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
+from gymnasium import error, spaces
 
 from detenv import checks, probabilities
 from detenv.kernels.episode import Opening
@@ -50,3 +50,7 @@ def prohibited_error(model: Model, x: int, u: int) -> ValueError:
         f"action {action} is prohibited in state {state}: it could surprise the adversary. "
         "Choose from action_masks(), or pass on_prohibited='replace'"
     )
+
+
+def reset_needed() -> Exception:
+    return error.ResetNeeded("call reset() first")

@@ -34,6 +34,7 @@ class Copies:
         self.problem = problem
         self.draw = draw
         self.on_prohibited = checks.choice("on_prohibited", on_prohibited, contract.ON_PROHIBITED)
+        self._replace = on_prohibited == "replace"
         self.now = Batch.empty(problem.tables, count)
         self.outcome = Outcome.zeros(count)
         self._all = np.arange(count, dtype=np.uint32)
@@ -58,7 +59,6 @@ class Copies:
             for i in copies[~now.mask[copies, actions[copies]]]:
                 raise contract.prohibited_error(self.problem.model, now.x[i], actions[i])
         self.draw(copies, self._draws)
-        replace = self.on_prohibited == "replace"
-        rules = self.problem.tables
-        _step(rules, now, actions, replace, copies, self._draws, self._block, self.outcome)
+        rules, block = self.problem.tables, self._block
+        _step(rules, now, actions, self._replace, copies, self._draws, block, self.outcome)
         return self.outcome

@@ -67,6 +67,7 @@ class DetectionEnv(gym.Env[Observation, Any]):
         self.observation_space = contract.observation_space(model)
         self.action_space = gym.spaces.Discrete(model.n_actions)
         self._ego = Copies(self.problem, 1, self._draw, on_prohibited=on_prohibited)
+        self._take_views()
         self._action = np.zeros(1, np.int64)
         self._has_reset = False
         self._renderer = None if render_mode is None else Renderer(self.problem, render_mode)
@@ -84,8 +85,9 @@ class DetectionEnv(gym.Env[Observation, Any]):
         return observation, info
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        self._require_reset()
-        self._action[0] = checks.integer("action", action, below=self.problem.model.n_actions)
+        if not self._has_reset:
+            raise contract.reset_needed()
+        self._action[0] = checks.integer("action", action, below=len(self._mask))
         outcome = self._ego.step(self._action)
         observation, info = self._observe()
         info["nominal_reward"] = outcome.nominal_reward.item()
@@ -109,18 +111,23 @@ class DetectionEnv(gym.Env[Observation, Any]):
 
     def action_masks(self) -> Bools:
         """[U], True for the actions allowed now."""
-        self._require_reset()
+        if not self._has_reset:
+            raise contract.reset_needed()
         return self._ego.now.mask.flatten()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._take_views()  # Copying cut the old ones loose.
+
+    def _take_views(self) -> None:
+        """Rows of the batch of one. Indexing them out at every step would cost a fifth of it."""
+        now = self._ego.now
+        self._belief, self._mask = now.belief[0], now.mask[0].view(np.int8)
+
     def _observe(self) -> tuple[Observation, dict[str, Any]]:
-        x, belief, mask, y = self._ego.now
-        info = {"y": y.item(), "action_mask": mask[0].astype(np.int8)}
-        return {"x": x.item(), "belief": belief.flatten()}, info
+        now = self._ego.now
+        info = {"y": now.y.item(), "action_mask": self._mask.copy()}
+        return {"x": now.x.item(), "belief": self._belief.copy()}, info
 
     def _draw(self, copies: Ints, out: Floats) -> None:
-        random = self.np_random.random
-        out[0, 0], out[0, 1] = random(), random()
-
-    def _require_reset(self) -> None:
-        if not self._has_reset:
-            raise gym.error.ResetNeeded("call reset() first")
+        self.np_random.random(out=out)

@@ -116,6 +116,9 @@ def condition(
         if forecast.live[c]:
             for a in columns(tables.members, c):
                 gain, predicted, posterior = gains[c], forecast.predicted[a], out[tables.state[a]]
+                if lanes == 1:
+                    posterior[0] = _clipped(posterior[0] + gain[0] * predicted[parents[0]])
+                    continue
                 if not aligned:  # Apart, so that the loop after it vectorises.
                     for j in range(lanes):
                         gathered[j] = predicted[parents[j]]
