@@ -63,8 +63,6 @@ class DetectionVectorEnv(VectorEnv[Arrays, Any, Any]):
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self._resets_at_once = self.autoreset_mode is AutoresetMode.SAME_STEP
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        if render_mode is not None:  # Before the problem, which may be slow to load.
-            checks.choice("render_mode", render_mode, RENDER_MODES)
         self.render_mode = render_mode
         self.problem = load(problem, **overrides)
 
