@@ -39,9 +39,15 @@ class Situation(pomdp_py.State):
     def __init__(self, x: int, belief: Floats, posteriors: dict[int, Any]) -> None:
         self.x, self.belief, self.posteriors = x, belief, posteriors
 
-    def random(self) -> "Situation":
-        """As POUCT's belief, which is certain."""
-        return self
+
+class Certain(pomdp_py.GenerativeDistribution):
+    """POUCT's own belief: the ego knows where it stands."""
+
+    def __init__(self, state: Situation) -> None:
+        self.state = state
+
+    def random(self) -> Situation:
+        return self.state
 
 
 class Simulator(pomdp_py.BlackboxModel):
@@ -108,12 +114,12 @@ class Pouct:
     def act(self, obs: dict[str, Any], y: int | None) -> int:
         if y is None:
             self.state = Situation(obs["x"], obs["belief"], {})
-            self.agent = pomdp_py.Agent(self.state, self.rollouts, blackbox_model=self.simulator)
+            self.agent = pomdp_py.Agent(Certain(self.state), self.rollouts, blackbox_model=self.simulator)
         else:
             self.state = self.simulator.observe(self.state, obs["x"], y)
             assert np.abs(self.state.belief - obs["belief"]).max() < 1e-9
             sighting = self.simulator.sightings[obs["x"]][y]
-            self.agent.set_belief(self.state)
+            self.agent.set_belief(Certain(self.state))
             self.agent.update_history(self.move, sighting)
             self.planner.update(self.agent, self.move, sighting)
         self.move = self.planner.plan(self.agent)
