@@ -17,12 +17,15 @@ if TYPE_CHECKING:
     from planners.evaluation.evaluate import evaluate as evaluate
     from planners.evaluation.statistics import Estimate as Estimate
     from planners.rl.training import train as train
+    from planners.sweeps.budget import Budget as Budget
     from planners.sweeps.budget import meet_budget as meet_budget
+    from planners.sweeps.sweep import Sweep as Sweep
     from planners.sweeps.sweep import sweep as sweep
 
 # Names load on first use, so that `detenv --help` does not wait for numba.
 _HOMES = {
     "BeliefGraph": "agents.belief_graph",
+    "Budget": "sweeps.budget",
     "Comparison": "evaluation.compare",
     "Estimate": "evaluation.statistics",
     "Evaluation": "evaluation.evaluate",
@@ -30,6 +33,7 @@ _HOMES = {
     "Nominal": "agents.nominal",
     "Planner": "agents.planner",
     "RecedingHorizon": "agents.receding_horizon",
+    "Sweep": "sweeps.sweep",
     "ValueIteration": "agents.value_iteration",
     "bounds": "certify.bounds",
     "compare": "evaluation.compare",

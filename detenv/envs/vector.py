@@ -236,7 +236,7 @@ class DetectionVectorEnv(VectorEnv[Arrays, Any, Any]):
 
     def _require_reset(self) -> None:
         if not self._has_reset:
-            raise gym.error.ResetNeeded("call reset() first")
+            raise contract.reset_needed()
 
 
 def _indices(chosen: Bools) -> Ints:

@@ -6,7 +6,10 @@ from typing import Any
 
 
 def printable(text: str) -> str:
-    """`text`, with control characters spelt out."""
+    """`text`, with control characters spelt out.
+
+    `detenv.drawing` has the same, but a mistyped flag should not wait for numba to load.
+    """
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 

@@ -98,8 +98,9 @@ class Pouct:
     """Call `act` with each observation and its info; `y` is None at the start of an episode."""
 
     def __init__(
-        self, problem: detenv.Problem, seconds: float, depth: int, exploration: float
+        self, problem: detenv.Problem, seconds: float, depth: int, exploration: float, w_tail: float
     ) -> None:
+        problem = detenv.load(problem, w_detection=problem.w_detection + w_tail)
         self.simulator, self.rollouts = Simulator(problem), NominalRollouts(problem.model)
         self.planner = pomdp_py.POUCT(
             max_depth=depth,
@@ -114,7 +115,9 @@ class Pouct:
     def act(self, obs: dict[str, Any], y: int | None) -> int:
         if y is None:
             self.state = Situation(obs["x"], obs["belief"], {})
-            self.agent = pomdp_py.Agent(Certain(self.state), self.rollouts, blackbox_model=self.simulator)
+            self.agent = pomdp_py.Agent(
+                Certain(self.state), self.rollouts, blackbox_model=self.simulator
+            )
         else:
             self.state = self.simulator.observe(self.state, obs["x"], y)
             assert np.abs(self.state.belief - obs["belief"]).max() < 1e-9
