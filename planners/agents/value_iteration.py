@@ -66,7 +66,7 @@ class ValueIteration(TabledPlanner):
             links = graph.link(
                 problem, self._simplex.points(), self._locate, problem.model.n_states
             )
-            self.iterations, self.error_bound, self.converged = graph.solve(
+            self.iterations, self.error_bound, self.converged = graph.solve_inside_out(
                 problem,
                 links,
                 self._table,

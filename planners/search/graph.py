@@ -9,7 +9,7 @@ and the mixture stands in for W alone.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from planners.search.walk import Walk
 
 Locator = Callable[[Floats, Ints], tuple[Ints, Floats]]
 """(beliefs [X, B], the observations that led to them [B]) -> (nodes [K, B], weights [K, B])"""
+
+_WORTH_SHRINKING = 0.7
 
 
 class Convergence(NamedTuple):
@@ -44,24 +46,25 @@ def link(problem: Problem, beliefs: Floats, locate: Locator, mixed: int) -> Grap
         nodes=np.zeros((model.n_observations, mixed, count), np.uint32),
         weights=np.zeros((model.n_observations, mixed, count)),
     )
-    rules = problem.tables
-    everywhere = Reach(rules, np.arange(model.n_states))
-    width = block_width(model.n_states)
-    for first in range(0, count, width):
-        lanes = slice(first, first + width)
-        block = np.ascontiguousarray(beliefs[:, lanes])
+    rules, width = problem.tables, block_width(model.n_states)
+    everywhere, unseen = (
+        Reach(rules, np.arange(model.n_states)),
+        rules.weights._replace(detection=0.0),
+    )
 
-        def leaf(states: Ints, posteriors: Floats, ys: Ints, lanes: slice = lanes) -> Floats:
-            observations = np.unique(ys)
-            for table, found in zip(graph[1:], locate(posteriors, ys), strict=True):
-                table[observations, :, lanes] = found.reshape(
-                    mixed, len(observations), -1
-                ).swapaxes(0, 1)
+    def fill(block: Floats, stage: Floats, nodes: Ints, weights: Floats) -> None:
+        lanes = block.shape[1]
+
+        def leaf(states: Ints, posteriors: Floats, ys: Ints) -> Floats:
+            for table, found in zip((nodes, weights), locate(posteriors, ys), strict=True):
+                table[ys[::lanes]] = found.reshape(mixed, -1, lanes).swapaxes(0, 1)
             return detection_values(problem, states, posteriors)
 
         walk = Walk(rules, rules.weights, rules.unsurprisable, leaf)
-        unseen = rules.weights._replace(detection=0.0)
-        graph.stage[:, :, lanes] = walk.action_values(everywhere, block, 1, unseen)
+        stage[:] = walk.action_values(everywhere, np.ascontiguousarray(block), 1, unseen)
+
+    for first in range(0, count, width):
+        fill(*(array[..., first : first + width] for array in (beliefs, *graph)))
     return graph
 
 
@@ -109,6 +112,28 @@ def solve(
             break
     values += reach * middle
     return status
+
+
+def solve_inside_out(
+    problem: Problem, graph: Graph, values: Floats, *, max_iterations: int, **settings: Any
+) -> Convergence:
+    """`solve`, first on the nodes that others lead to. The rest then need only a sweep or two.
+
+    A filter draws beliefs together, so on a regular grid those nodes are few.
+    """
+    is_target = np.zeros(values.shape[1], np.bool_)
+    is_target[graph.nodes] = True
+    targets, spent = np.flatnonzero(is_target), 0
+    if max_iterations > 1 and len(targets) < _WORTH_SHRINKING * len(is_target):
+        stage, nodes, weights, inner = (a.take(targets, axis=-1) for a in (*graph, values))
+        renumbered = (np.cumsum(is_target, dtype=np.uint32) - 1).take(nodes)
+        subgraph = Graph(stage, renumbered, weights)
+        spent = solve_inside_out(
+            problem, subgraph, inner, max_iterations=max_iterations - 1, **settings
+        ).iterations
+        values[:, targets] = inner
+    status = solve(problem, graph, values, max_iterations=max_iterations - spent, **settings)
+    return status._replace(iterations=status.iterations + spent)
 
 
 def greedy(problem: Problem, graph: Graph, values: Floats) -> Ints:

@@ -1,4 +1,4 @@
-"""Return at equal time per decision, beside POUCT. Run this file itself to tune POUCT."""
+"""Return at equal time per decision, beside POUCT."""
 
 import itertools
 import random
@@ -16,9 +16,15 @@ from detenv.arrays import Floats
 
 EPISODES = {0.001: 600, 0.01: 200, 0.1: 50}
 POUCT_SETTINGS = {
-    ("radar-grid", 0.001): (3, 0.3),
+    ("radar-grid", 0.001): (4, 0.7, 0.0),
+    ("radar-grid", 0.01): (4, 0.2, 0.0),
+    ("radar-grid", 0.1): (10, 0.7, 0.0),
+    ("corridors", 0.001): (2, 0.7, -0.25),
+    ("corridors", 0.01): (2, 0.2, 0.0),
+    ("corridors", 0.1): (4, 0.7, -0.25),
 }
-"""The (depth, exploration constant) that did best in `tune`, on other seeds."""
+"""The best (depth, exploration constant, w_tail) found for it, on other seeds."""
+LOOKAHEAD_TAILS = {"radar-grid": 0.0, "corridors": -0.3}
 
 Act = Callable[[dict[str, Any], int | None], int]
 
@@ -36,7 +42,7 @@ def rows() -> Iterator[list[object]]:
         ours = [
             returns(lambda obs, _, agent=agent: agent.act(obs), problem, seeds)
             for agent in (
-                planners.Lookahead(problem, seconds=seconds),
+                planners.Lookahead(problem, seconds=seconds, w_tail=LOOKAHEAD_TAILS[world]),
                 planners.BeliefGraph(problem),
             )
         ]
@@ -60,18 +66,3 @@ def returns(act: Act, problem: detenv.Problem, seeds: range) -> Floats:
             if terminated or truncated:
                 break
     return totals
-
-
-def tune(world: str, seconds: float, episodes: int) -> Iterator[list[object]]:
-    problem, seeds = detenv.load(world), range(10_000, 10_000 + episodes)
-    for settings in itertools.product((2, 4, 8, 30), (0.2, 0.7, 2.5)):
-        found = returns(Pouct(problem, seconds, *settings).act, problem, seeds)
-        yield [*settings, f"{planners.Estimate.of(found):.2f}"]
-
-
-if __name__ == "__main__":
-    for world, seconds in POUCT_SETTINGS:
-        header = ("depth", "exploration", "return")
-        print_table(
-            f"{world} at {ms(seconds)}", header, tune(world, seconds, EPISODES[seconds] // 5)
-        )
