@@ -202,7 +202,8 @@ def test_odd_names_and_a_single_episode_are_shown_safely(problem, tmp_path):
 
 def test_by_default_a_search_that_branches_widely_is_shallower():
     generator = np.random.default_rng(0)
-    transitions = generator.dirichlet(np.ones(6), (2, 6))
+    # One action is unexpected, so masks are needed and the last level has no shortcut.
+    transitions = [np.eye(6), generator.dirichlet(np.ones(6), 6)]
     sensor = generator.dirichlet(np.ones(40), 6)
     sensor[0] = np.eye(40)[0]
     problem = detenv.Problem(detenv.Model(transitions, sensor, np.zeros((6, 2)), 0.9))
