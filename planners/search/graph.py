@@ -64,7 +64,8 @@ def link(problem: Problem, beliefs: Floats, locate: Locator, mixed: int) -> Grap
         stage[:] = walk.action_values(everywhere, np.ascontiguousarray(block), 1, unseen)
 
     for first in range(0, count, width):
-        fill(*(array[..., first : first + width] for array in (beliefs, *graph)))
+        part = np.s_[..., first : first + width]
+        fill(beliefs[part], graph.stage[part], graph.nodes[part], graph.weights[part])
     return graph
 
 
@@ -125,9 +126,12 @@ def solve_inside_out(
     is_target[graph.nodes] = True
     targets, spent = np.flatnonzero(is_target), 0
     if max_iterations > 1 and len(targets) < _WORTH_SHRINKING * len(is_target):
-        stage, nodes, weights, inner = (a.take(targets, axis=-1) for a in (*graph, values))
-        renumbered = (np.cumsum(is_target, dtype=np.uint32) - 1).take(nodes)
-        subgraph = Graph(stage, renumbered, weights)
+        inner = values.take(targets, axis=1)
+        subgraph = Graph(
+            graph.stage.take(targets, axis=2),
+            (np.cumsum(is_target, dtype=np.uint32) - 1).take(graph.nodes.take(targets, axis=2)),
+            graph.weights.take(targets, axis=2),
+        )
         spent = solve_inside_out(
             problem, subgraph, inner, max_iterations=max_iterations - 1, **settings
         ).iterations
