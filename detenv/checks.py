@@ -75,7 +75,11 @@ def floats(name: str, values: Any) -> Floats:
 def instance(name: str, value: Any, kind: type[T]) -> T:
     """An instance of one of this package's classes."""
     if not isinstance(value, kind):
-        raise ValueError(f"{name} must be a detenv.{kind.__name__}, got {type(value).__name__}")
+        held = getattr(getattr(value, "unwrapped", None), name, None)
+        hint = f": pass env.unwrapped.{name}" if isinstance(held, kind) else ""
+        raise ValueError(
+            f"{name} must be a detenv.{kind.__name__}, got {type(value).__name__}{hint}"
+        )
     return value
 
 
@@ -83,7 +87,7 @@ def choice(name: str, value: Any, known: Collection[str]) -> str:
     """One of the `known` strings; the error suggests the nearest."""
     if isinstance(value, str) and value in known:
         return value
-    nearest = difflib.get_close_matches(str(value), list(known), n=1)
+    nearest = difflib.get_close_matches(str(value), list(known), n=1, cutoff=0.7)
     hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
     raise ValueError(f"unknown {name} {value!r}{hint}; choose from {', '.join(known)}")
 

@@ -97,7 +97,7 @@ def _read(path: Path) -> Description:
     with blaming(path):
         path.stat()
     if path.suffix.lower() == ".scen":
-        raise FileError(path, None, "it holds no map: load its .map file, with this one as scen=")
+        raise FileError(path, None, "it holds no map: load its .map, and pass this one as scen=")
     raise FileError(path, None, f"unknown kind of file: it must end in {', '.join(_READERS)}")
 
 

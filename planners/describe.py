@@ -11,17 +11,16 @@ from detenv.arrays import Bools, Floats, Ints
 from detenv.checks import TooLargeError
 from detenv.probabilities import label
 from detenv.problem import Problem
-from planners.agents.belief_graph import default_nodes
+from planners.agents.belief_graph import checked_nodes
 from planners.agents.catalog import PLANNERS, fitting_planner
 from planners.agents.value_iteration import checked_resolution
-from planners.evaluation.rollout import default_steps, play
+from planners.evaluation.defaults import default_episodes, default_steps
+from planners.evaluation.rollout import play
 from planners.search.limits import MAX_HORIZON, MAX_TREE_SIZE, checked_horizon
 from planners.search.tree import Tree
 
 _TRIAL_ENTRIES = 2 * 10**7  # States × steps, for the random walks that look for a prohibition.
 _TRIAL_EPISODES, _TRIAL_STEPS = 100, 100
-_PLANNED_ENTRIES = 2 * 10**8  # States × steps that a planner gets through in well under a minute.
-_EPISODE_COUNTS = (1000, 500, 200, 100, 50, 20, 10, 5, 2)
 
 
 @dataclass(frozen=True)
@@ -79,17 +78,9 @@ def describe(problem: Problem) -> Description:
         prohibitions=_prohibitions(problem),
         planners={name: _fit(_PROBES[name], problem) for name in PLANNERS},
         default_planner=fitting_planner(problem),
-        default_episodes=default_episodes(problem, default_steps(problem)),
+        default_episodes=default_episodes(problem),
         default_steps=default_steps(problem),
     )
-
-
-def default_episodes(problem: Problem, steps: int) -> int:
-    """1000, or fewer on a large world. It goes by size, not time, so that a run repeats."""
-    model = problem.model
-    length = steps if model.grid is None else min(steps, model.grid.distance)
-    affordable = _PLANNED_ENTRIES / (model.n_states * length)
-    return next((count for count in _EPISODE_COUNTS if count <= affordable), _EPISODE_COUNTS[-1])
 
 
 def _prohibitions(problem: Problem) -> Prohibitions:
@@ -140,12 +131,12 @@ def _probe_search(name: str, problem: Problem, *, open_loop: bool) -> str:
 
 
 def _probe_belief_graph(problem: Problem) -> str:
-    return f"{default_nodes(problem):,} nodes by default"
+    return f"{checked_nodes(problem):,} nodes by default"
 
 
 _PROBES: dict[str, Callable[[Problem], str]] = {
     "nominal": lambda problem: "ignores the adversary",
-    "value-iteration": lambda problem: f"resolution {checked_resolution(problem, None)} by default",
+    "value-iteration": lambda problem: f"resolution {checked_resolution(problem)} by default",
     "receding-horizon": partial(_probe_search, "receding-horizon", open_loop=True),
     "lookahead": partial(_probe_search, "lookahead", open_loop=False),
     "belief-graph": _probe_belief_graph,

@@ -40,6 +40,7 @@ def _display() -> Progress:
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),  # It ticks even while one long step is under way.
         progress.TimeRemainingColumn(),
         console=Console(stderr=True),
         transient=True,

@@ -61,7 +61,7 @@ def overlay_on_map(base: Description, layer: Description) -> Description:
     with both.blaming(None):
         path, row = both.settings.get("scen"), both.settings.get("scen_row", 0)
         if path is None:
-            raise ValueError("scen_row needs scen=, the path of a .scen file")
+            raise ValueError("scen_row needs scen, the path of a .scen file: pass scen= too")
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"scen must be the path of a .scen file, got {path!r}")
         trip = _read_trip(Path(path).expanduser(), row, both.settings["layout"].shape)

@@ -1,6 +1,7 @@
 """Scenario files: the keywords of `load`, written down in TOML beside a map or matrices."""
 
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from detenv.formats.errors import FileError, FilePath, blaming
 from detenv.formats.movingai import overlay_on_map, read_movingai_map
 from detenv.formats.text import read_text
 from detenv.formats.toml import parse_toml
+from detenv.worlds.sensors import RADAR_KEYS
 
 VERSION = 1
 
@@ -57,6 +59,7 @@ def _check_keys(settings: dict[str, Any], lines: dict[str, int], path: FilePath)
     for key in settings:
         with blaming(path, lines.get(key)):
             checks.choice("key", key, known)
+    _check_placement(lines, known, path)
     if version is None:
         raise FileError(path, 1, f"the format version is missing: begin with version = {VERSION}")
     if not kinds:
@@ -65,6 +68,16 @@ def _check_keys(settings: dict[str, Any], lines: dict[str, int], path: FilePath)
     for key in settings:
         if key not in suitable:
             raise FileError(path, lines.get(key), f"{key} does not go with {kinds[0]}")
+
+
+def _check_placement(lines: dict[str, int], known: Collection[str], path: FilePath) -> None:
+    """A key that is added at the end of a file lands inside its last table."""
+    for name, line in lines.items():
+        table, dot, key = name.partition(".")
+        kind = table.partition("[")[0]
+        if dot and key in known and not (kind == "radars" and key in RADAR_KEYS):
+            cause = f"{key} follows the heading of {table}, and so belongs to it: move it higher up"
+            raise FileError(path, line, cause)
 
 
 def _file_beside(scenario: FilePath, key: str, name: Any) -> Path:

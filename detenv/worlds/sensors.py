@@ -14,6 +14,7 @@ from detenv.kernels.filter import FLOOR
 from detenv.worlds.cells import Cell, checked_cell, checked_cells, listed
 from detenv.worlds.limits import within_limit
 
+RADAR_KEYS = ("cell", "sigma", "metric", "cutoff")
 _NORMS = {"l1": 1, "l2": 2}
 _SMALL_SENSOR = 20_000
 """Up to this many states × observations, radars are not cut off unless asked."""
@@ -127,7 +128,7 @@ def checked_radars(given: Any, shape: tuple[int, ...], **shared: Any) -> list[Ra
     shared = _radar_options("", **shared)
     radars = []
     for name, item in listed("radars", given).items():
-        options = shared | _fields(name, item, ("cell", *shared))
+        options = shared | _fields(name, item, RADAR_KEYS)
         cell = checked_cell(name, options.pop("cell", item), shape)
         radars.append(Radar(cell, **_radar_options(f"{name}.", **options)))
     return radars

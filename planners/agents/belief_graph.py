@@ -62,7 +62,7 @@ class BeliefGraph(TabledPlanner):
         super().__init__(problem)
         generator = np.random.default_rng(checks.integer("seed", seed))
         seconds = None if seconds is None else checks.positive("seconds", seconds)
-        most = _checked_nodes(problem, nodes, max_size, fill=seconds is not None)
+        most = checked_nodes(problem, nodes, max_size, fill=seconds is not None)
         self._nodes = Nodes.uninformed(problem)
         self._table = self._nominal_table(len(self._nodes))
         with progress_bar("belief graph", 1, shown=progress) as report:
@@ -137,12 +137,10 @@ class BeliefGraph(TabledPlanner):
         return len(ys)
 
 
-def default_nodes(problem: Problem) -> int:
-    """How many nodes the graph may have by default. Raises `TooLargeError` if it cannot fit."""
-    return _checked_nodes(problem, None, MAX_SIZE, fill=False)
-
-
-def _checked_nodes(problem: Problem, nodes: int | None, max_size: float, *, fill: bool) -> int:
+def checked_nodes(
+    problem: Problem, nodes: int | None = None, max_size: float = MAX_SIZE, *, fill: bool = False
+) -> int:
+    """`nodes`, or the default, if the graph fits in `max_size`. To `fill` is to take all room."""
     model, max_size = problem.model, checked_limit(max_size)
     least = int(np.count_nonzero(problem.adversary.tables.restart_scale))
     per_node = model.n_states * (model.n_actions + 8) + 2 * model.n_observations

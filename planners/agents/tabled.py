@@ -9,7 +9,7 @@ import numpy as np
 from detenv import checks
 from detenv.arrays import Floats, Ints
 from detenv.formats.archive import read_archive, write_archive
-from detenv.formats.errors import FilePath, blaming
+from detenv.formats.errors import FileError, FilePath, blaming
 from detenv.problem import Problem
 from planners.agents.planner import Planner
 from planners.kernels.graph import look_up
@@ -86,3 +86,12 @@ class TabledPlanner(Planner):
         """A first guess at the table: the values of an ego that is never seen again."""
         values = self.problem.w_nominal * self.problem.model.nominal.values
         return np.repeat(values[:, None], count, axis=1)
+
+
+def holds_planner(path: FilePath) -> bool:
+    """Whether the file is a saved planner, of any problem."""
+    try:
+        read_archive(path, _KIND, _VERSION)
+    except FileError:
+        return False
+    return True

@@ -27,7 +27,7 @@ class ValueIteration(TabledPlanner):
         V(x, o) = max over allowed u of  reward + γ E[V(x', o')]
 
     It acts by one exact backup from the true belief. The grid grows so fast with the number of
-    states that this suits about ten at most. Where actions can be prohibited, the value jumps at
+    states that this suits only a handful. Where actions can be prohibited, the value jumps at
     the faces of the simplex, and the interpolation is rougher there.
 
     Args:
@@ -100,7 +100,9 @@ class ValueIteration(TabledPlanner):
         return self._simplex.count
 
 
-def checked_resolution(problem: Problem, resolution: int | None, max_size: float = MAX_SIZE) -> int:
+def checked_resolution(
+    problem: Problem, resolution: int | None = None, max_size: float = MAX_SIZE
+) -> int:
     """`resolution`, or the default one, if its grid fits in `max_size`."""
     model, tables = problem.model, problem.adversary.tables
     max_size = checked_limit(max_size)

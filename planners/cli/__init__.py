@@ -7,6 +7,7 @@ from typing import NoReturn
 
 import typer
 
+from planners.cli.advice import as_flags
 from planners.cli.check import check
 from planners.cli.compare import compare
 from planners.cli.output import printable
@@ -54,4 +55,5 @@ def _fail(message: object) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"detenv: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
+    line = as_flags(" ".join(str(message).split()))
+    print(f"detenv: {kind}: {printable(line)}", file=sys.stderr)

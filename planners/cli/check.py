@@ -1,5 +1,7 @@
 """`detenv check`: validate a world and describe it."""
 
+import shutil
+import sys
 import textwrap
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -84,10 +86,8 @@ def _ties(problem: "Problem", facts: "Description") -> str:
 
 def _print_fields(title: str, fields: dict[str, str]) -> None:
     print(printable(title))
+    width = max(40, shutil.get_terminal_size().columns) if sys.stdout.isatty() else 100
     for name, value in fields.items():
         head = f"  {name:20}"
-        print(
-            textwrap.fill(
-                printable(value), 100, initial_indent=head, subsequent_indent=" " * len(head)
-            )
-        )
+        wrapper = textwrap.TextWrapper(width, head, " " * len(head))
+        print(wrapper.fill(printable(value)))

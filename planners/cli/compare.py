@@ -62,7 +62,7 @@ def compare(
     timesteps: Annotated[
         int | None, Option(help="How long to train each. By default, as for train.")
     ] = None,
-    episodes: Episodes = 1000,
+    episodes: Episodes = None,
     steps: Steps = None,
     seed: Seed = 0,
     as_json: Json = False,

@@ -17,7 +17,9 @@ AGENT_HELP = (
     "after a colon (lookahead:horizon=4); or a saved planner (.npz) or model (.zip)."
 )
 
-Episodes = Annotated[int, Option(help="How many episodes to play.")]
+Episodes = Annotated[
+    int | None, Option(help="How many episodes to play: 1000, or fewer on a large world.")
+]
 Steps = Annotated[
     int | None, Option(help="The most steps in an episode: 200, or more for a far target.")
 ]

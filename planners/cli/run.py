@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from planners.cli.options import AGENT_HELP, Json, Seed, Steps, World, takes_world
+from planners.cli.options import AGENT_HELP, Episodes, Json, Seed, Steps, World, takes_world
 from planners.cli.output import print_json, print_table, printable
 from planners.cli.paths import check_writable
 
@@ -18,9 +18,7 @@ def run(
         str | None, Option(help=f"{AGENT_HELP} By default, a planner that fits.")
     ] = None,
     horizon: Annotated[int | None, Option(help="Short for the setting horizon=N.")] = None,
-    episodes: Annotated[
-        int | None, Option(help="How many episodes to play: 1000, or fewer on a large world.")
-    ] = None,
+    episodes: Episodes = None,
     steps: Steps = None,
     seed: Seed = 0,
     gif: Annotated[
@@ -34,14 +32,12 @@ def run(
     """Evaluate one agent on a world."""
     from planners.agents.catalog import fitting_planner, make_agent
     from planners.agents.tabled import TabledPlanner
-    from planners.describe import default_episodes
     from planners.episodes import record_episodes, save_animation
+    from planners.evaluation.defaults import default_episodes
     from planners.evaluation.evaluate import evaluate
-    from planners.evaluation.rollout import default_steps
 
     _check_flags(episodes, steps, seed, gif, save)
     problem = world.load()
-    steps = steps or default_steps(problem)
     episodes = episodes or default_episodes(problem, steps)
     spec = agent or ("lookahead" if horizon is not None else fitting_planner(problem))
     if horizon is not None:
@@ -60,9 +56,10 @@ def run(
         settings = {"world": world.world, "agent": spec, **weights}
         print_json(settings | result.summary() | {"seconds_to_prepare": seconds})
     else:
+        left_out = () if problem.model.terminal else ("arrival_rate", "episode_length")
         print_table(
             f"{spec} on {world.world}, weights ({problem.w_nominal:g}, {problem.w_detection:g}), "
-            f"{episodes} episode{'s' * (episodes > 1)} of up to {steps} steps",
+            f"{episodes} episode{'s' * (episodes > 1)} of up to {result.steps} steps",
             ("measure", "mean", "standard error"),
             [
                 (
@@ -71,11 +68,12 @@ def run(
                     f"{estimate.stderr:.4f}" if episodes > 1 else "-",
                 )
                 for name, estimate in result.estimates().items()
+                if name not in left_out
             ],
         )
     if gif is not None:
         [first] = record_episodes(
-            player, problem, episodes=1, steps=steps, seed=seed, progress=True
+            player, problem, episodes=1, steps=result.steps, seed=seed, progress=True
         )
         save_animation(first, gif, progress=True)
         if not as_json:
@@ -87,6 +85,7 @@ def _check_flags(
 ) -> None:
     """Refuse now what would otherwise fail after the world has loaded and the agent is ready."""
     from detenv import checks
+    from planners.agents.tabled import holds_planner
 
     for flag, count in [("--episodes", episodes), ("--steps", steps)]:
         if count is not None:
@@ -97,3 +96,5 @@ def _check_flags(
             if path.suffix.lower() != suffix:
                 raise ValueError(f"{flag} takes a file name that ends in {suffix}, got {path}")
             check_writable(flag, path)
+    if save is not None and save.exists() and not holds_planner(save):
+        raise ValueError(f"--save replaces only a saved planner, and {save} is not one")

@@ -35,7 +35,9 @@ def sweep(
     ] = None,
     seed: Annotated[int, Option(help="The first seed.")] = 0,
     seeds: Annotated[int, Option(help="How many seeds. Each makes the agent anew.")] = 3,
-    episodes: Annotated[int, Option(help="How many episodes to play for each seed.")] = 500,
+    episodes: Annotated[
+        int | None, Option(help="How many episodes for each seed: 500, or fewer on a large world.")
+    ] = None,
     steps: Steps = None,
     out: Annotated[
         Path | None,
@@ -82,7 +84,7 @@ def sweep(
         )
     elif result.points:
         _print_points(
-            f"{world.world}, {seeds} × {episodes} episodes; mean ± standard error", result
+            f"{world.world}, {seeds} × {result.episodes} episodes; mean ± standard error", result
         )
         files = ["frontier.csv", "frontier.png", *(["budget.json", "budget.png"] if budget else [])]
         print(printable(f"wrote {', '.join(files)} in {out}"))

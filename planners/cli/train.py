@@ -4,7 +4,7 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
@@ -12,7 +12,10 @@ from planners.cli.options import Json, Seed, Steps, World, key_value, takes_worl
 from planners.cli.output import print_json, print_table, printable
 from planners.cli.paths import check_writable
 
-_CURVE_POINTS = 20
+if TYPE_CHECKING:
+    from detenv import Problem
+
+_CURVE_POINTS, _MOST_DEFAULT_EPISODES = 20, 500
 _INTERRUPTED = 130
 
 
@@ -42,7 +45,9 @@ def train(
             "By default, nominal and a planner that fits.",
         ),
     ] = None,
-    episodes: Annotated[int, Option(help="How many episodes to play for each score.")] = 500,
+    episodes: Annotated[
+        int | None, Option(help="How many episodes for each score: 500, or fewer on a large world.")
+    ] = None,
     steps: Steps = None,
     seed: Seed = 0,
     as_json: Json = False,
@@ -50,26 +55,22 @@ def train(
     """Train a Stable-Baselines3 model on a world. Ctrl-C keeps what it has learnt."""
     from detenv import checks
     from detenv.drawing.style import save_figure
-    from planners.agents.catalog import fitting_planner, make_agent
+    from planners.evaluation.defaults import default_episodes
     from planners.evaluation.evaluate import evaluate
-    from planners.evaluation.policies import as_policy
     from planners.rl.plot import draw_learning_curve
     from planners.rl.saved import save_model
     from planners.rl.training import learn, new_model, training_length
 
     out, plot = _output_paths(out)
-    checks.integer("episodes", episodes, least=1)
     problem = world.load()
+    if episodes is None:
+        episodes = default_episodes(problem, steps, most=_MOST_DEFAULT_EPISODES)
+    checks.integer("episodes", episodes, least=1)
     timesteps = training_length(problem, algo, timesteps)
     settings = _hyperparameters(param or [])
     untrained = partial(new_model, problem, algo, seed=seed, steps=steps, shaping=shaping)
     untrained(**settings)  # Only to check them: loading a rival may reseed torch.
-    rivals = {
-        spec: make_agent(spec, problem, seed=seed, progress=True)
-        for spec in against or ["nominal", fitting_planner(problem)]
-    }
-    for rival in rivals.values():
-        as_policy(rival, problem)  # Refuse a saved agent of another problem now, not afterwards.
+    rivals = _rivals(against, problem, seed)
     model = untrained(**settings)
 
     score = partial(
@@ -88,13 +89,18 @@ def train(
         interrupted = True
     seconds = time.perf_counter() - started
     save_model(model, out)
+    saved = printable(f"detenv: interrupted: saved {out} after {model.num_timesteps:,} timesteps")
     if interrupted:
-        note = f"saved {out} after {model.num_timesteps:,} timesteps; Ctrl-C again skips the plot"
-        print(f"detenv: interrupted: {printable(note)}", file=sys.stderr)
+        print(f"{saved}; Ctrl-C again skips the plot", file=sys.stderr)
 
-    final = score(model)
+    try:
+        final = score(model)
+        levels = {spec: score(rival).discounted_return for spec, rival in rivals.items()}
+    except KeyboardInterrupt:
+        if not interrupted:
+            print(f"{saved}, but no plot", file=sys.stderr)
+        raise
     points = curve.points | {model.num_timesteps: final.discounted_return}
-    levels = {spec: score(rival).discounted_return for spec, rival in rivals.items()}
     setting = f"{world.world}, weights ({problem.w_nominal:g}, {problem.w_detection:g})"
     save_figure(draw_learning_curve(setting, algo, points, levels), plot)
 
@@ -126,6 +132,20 @@ def train(
         raise Exit(_INTERRUPTED)
     if problem.model.grid and problem.model.terminal and not (shaping or final.arrival_rate.mean):
         print("detenv: the model never reaches a target; --shaping may help", file=sys.stderr)
+
+
+def _rivals(specs: list[str] | None, problem: "Problem", seed: int) -> dict[str, Any]:
+    """The agents to plot against. All are checked before any is solved."""
+    from planners.agents.catalog import check_planner, fitting_planner, is_saved, make_agent
+    from planners.evaluation.policies import as_policy
+
+    specs = specs or ["nominal", fitting_planner(problem)]
+    for spec in specs:
+        if is_saved(spec):
+            as_policy(make_agent(spec, problem), problem)
+        else:
+            check_planner(spec, problem)
+    return {spec: make_agent(spec, problem, seed=seed, progress=True) for spec in specs}
 
 
 def _output_paths(out: Path) -> tuple[Path, Path]:

@@ -11,6 +11,7 @@ from detenv.problem import Problem
 from planners.certify.bounds import bounds
 from planners.evaluation.audit import Audit, checked_audit
 from planners.evaluation.comparison import Comparison, Run, standings
+from planners.evaluation.defaults import default_episodes
 from planners.evaluation.entrants import Lineup, blaming_agent, describe, named
 from planners.evaluation.evaluate import checked_settings, evaluate
 from planners.progress import progress_bar
@@ -23,7 +24,7 @@ def compare(
     agents: Iterable[Any] | Mapping[str, Any],
     problem: Problem,
     *,
-    episodes: int = 1000,
+    episodes: int | None = None,
     steps: int | None = None,
     seed: int = 0,
     training_seeds: int = 3,
@@ -38,6 +39,7 @@ def compare(
         agents: a list, or a dict by name. Each is anything that `evaluate` takes; a planner's
             name ("lookahead:horizon=4"); the path of a saved planner (.npz) or model (.zip); or
             a learner to train ("ppo", "dqn:learning_rate=0.001").
+        episodes: by default 1000, or fewer on a large world.
         training_seeds: how many times to train each learner, with seeds `seed`, `seed` + 1, ...
         timesteps: how long to train each; by default, the algorithm's own.
         bounds_seconds: spend this long on `bounds`, to tell how far from optimal each can be.
@@ -45,10 +47,12 @@ def compare(
     """
     checks.instance("problem", problem, Problem)
     agents = named(agents)
-    episodes, steps, seed = checked_settings(problem, episodes, steps, seed)
+    audit = checked_audit(audit, problem)
+    if episodes is None:
+        episodes = default_episodes(problem, steps, informed=audit == "informed")
+    episodes, most_steps, seed = checked_settings(problem, episodes, steps, seed)
     training_seeds = checks.integer("training_seeds", training_seeds, least=1)
     timesteps = None if timesteps is None else checks.integer("timesteps", timesteps, least=1)
-    audit = checked_audit(audit, problem)
     if bounds_seconds is not None:
         bounds_seconds = checks.positive("bounds_seconds", bounds_seconds)
 
@@ -77,7 +81,7 @@ def compare(
         "w_detection": problem.w_detection,
         "discount": problem.model.discount,
         "episodes": episodes,
-        "steps": steps,
+        "steps": most_steps,
         "seed": seed,
         "training_seeds": training_seeds,
         "timesteps": timesteps,

@@ -3,14 +3,20 @@
 import os
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from statistics import fmean
 from typing import Any, NamedTuple
 
 from detenv import checks
 from detenv.problem import Problem
-from planners.agents.belief_graph import default_nodes
-from planners.agents.catalog import PLANNERS, fitting_planner, make_agent, parse_spec
+from planners.agents.catalog import (
+    PLANNERS,
+    check_planner,
+    fitting_planner,
+    is_saved,
+    make_agent,
+    parse_spec,
+)
 from planners.agents.lookahead import Lookahead
 from planners.agents.planner import Planner
 from planners.evaluation.evaluate import evaluate
@@ -32,17 +38,14 @@ class Entrant(NamedTuple):
 
 
 def default_agents(problem: Problem) -> list[str]:
-    """The nominal agent, the searches as deep as is quick, and the solvers that fit."""
+    """The nominal agent, the searches as deep as is quick, and any solver that is quick."""
     tree, n_states = Tree(problem), problem.model.n_states
     sizes = [tree.size(x, 3) for x in range(0, n_states, max(1, n_states // 8))]
     depth = "" if fmean(sizes) <= _QUICK_SEARCH * n_states else ":horizon=2"
     specs = ["nominal", f"receding-horizon{depth}", f"lookahead{depth}"]
-    if fitting_planner(problem) == "value-iteration":
-        specs.append("value-iteration")
-    with suppress(checks.TooLargeError):
-        default_nodes(problem)
-        specs.append("belief-graph")
-    return specs
+    solvers = ["value-iteration", "belief-graph"]
+    fitting = fitting_planner(problem)
+    return specs + solvers[solvers.index(fitting) :] if fitting in solvers else specs
 
 
 def named(agents: Any) -> dict[str, Any]:
@@ -81,7 +84,7 @@ class Lineup:
         agents: Mapping[str, Any],
         problem: Problem,
         *,
-        steps: int,
+        steps: int | None,
         seed: int,
         training_seeds: int,
         timesteps: int | None,
@@ -92,16 +95,17 @@ class Lineup:
         self._learners: dict[str, tuple[str, int, dict[str, Any]]] = {}
         for name, agent in agents.items():
             with blaming_agent(name):
-                if isinstance(agent, str) and not agent.lower().endswith((".zip", ".npz")):
+                if isinstance(agent, str) and not is_saved(agent):
                     self._add_spec(name, agent, steps, timesteps)
                 else:
                     agent = make_agent(agent, problem) if isinstance(agent, str) else agent
                     as_policy(agent, problem)
                     self._ready[name].append(Entrant(agent))
 
-    def _add_spec(self, name: str, spec: str, steps: int, timesteps: int | None) -> None:
+    def _add_spec(self, name: str, spec: str, steps: int | None, timesteps: int | None) -> None:
         kind, settings = parse_spec(spec)
         if checks.choice("agent", kind, [*PLANNERS, *ALGORITHMS]) in PLANNERS:
+            check_planner(spec, self._problem)
             self._planners[name] = spec
             return
         if "seed" in settings:
@@ -112,10 +116,7 @@ class Lineup:
         self._learners[name] = kind, length, settings
 
     def prepare(self, *, progress: bool) -> dict[str, list[Entrant]]:
-        """Each agent's entrants: one, or for a learner one per training seed.
-
-        Planners are solved before any training, since they can still be refused.
-        """
+        """Each agent's entrants: one, or for a learner one per training seed."""
         problem, ready = self._problem, self._ready
         # Solve the nominal MDP and load the compiled code on nobody's clock.
         _warm_up(Lookahead(problem, horizon=1), problem)

@@ -1,5 +1,6 @@
 """Measure one agent."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,12 +10,14 @@ from detenv import checks
 from detenv.arrays import Floats
 from detenv.problem import Problem
 from planners.evaluation.audit import Audit, checked_audit, observer_for
+from planners.evaluation.defaults import default_steps
 from planners.evaluation.policies import as_policy
-from planners.evaluation.rollout import default_steps, play
+from planners.evaluation.rollout import play
 from planners.evaluation.statistics import Estimate
 from planners.progress import progress_bar
 
 _MOST_NUMBERS = 10**8
+_MOST_UNCOUNTED = 0.1  # The share of the discounted weight that default steps may leave out.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -102,7 +105,8 @@ def evaluate(
     Args:
         agent: a planner, a Stable-Baselines3 model (played deterministically, with masks if it
             takes them), or a function from one observation to an action.
-        steps: by default 200, or more for a far target or a discount near 1.
+        steps: by default 200, or more for a far target or a discount near 1. If that still
+            leaves out a tenth of the discounted weight, there is a `RuntimeWarning`.
         seed: agents evaluated with the same seed meet the same random numbers.
         audit: a second observer, whom the ego did not plan for: any `Adversary` of the same
             model, or "informed" for one who knows the agent's policy. That one needs a
@@ -110,6 +114,7 @@ def evaluate(
         progress: show a progress bar on a terminal.
     """
     policy = as_policy(agent, checks.instance("problem", problem, Problem))
+    steps_given = steps is not None
     episodes, steps, seed = checked_settings(problem, episodes, steps, seed)
     audit = checked_audit(audit, problem)
     observer = None if audit is None else observer_for(audit, policy, problem)
@@ -139,6 +144,14 @@ def evaluate(
             done += len(running) + int(outcome.terminated.sum()) * (steps - 1 - step.t)
             report(done)
 
+    later_weight = problem.model.discount**steps
+    if not steps_given and later_weight * (1 - arrivals.mean()) > _MOST_UNCOUNTED:
+        warnings.warn(
+            f"episodes were cut off after {steps} steps, and the return leaves out the "
+            f"{later_weight:.0%} of the discounted weight beyond them: pass steps= to count it",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     steps_so_far, reward_so_far, detection_so_far = by_step.cumsum(axis=1)
     return Evaluation(
         episodes=episodes,

@@ -36,7 +36,8 @@ def plot_comparison(comparison: Comparison) -> Figure:
             axes, [getattr(s, measure) for s in standings], color=_AGENT, marker="o", label=legend
         )
         axes.set_xlabel(label, fontsize=10)
-        axes.locator_params(axis="x", nbins=5)
+        axes.locator_params(axis="x", nbins=4)
+        axes.ticklabel_format(axis="x", scilimits=(-3, 5), useOffset=False)
     returns, differences, rewards, detections = row
 
     returns.set_yticks(range(len(standings)), [plain(_short(n)) for n in comparison.standings])
@@ -55,7 +56,7 @@ def plot_comparison(comparison: Comparison) -> Figure:
         _dots(detections, audited, color=_AUDIT, marker="D", fillstyle="none", label=label)
     if on_grid:
         rewards.set_xlim(0, 1.05 * rewards.get_xlim()[1])
-    detections.set_xlim(0, 1)
+    detections.set_xlim(-0.03, 1.03)  # Room for a marker at either end.
     figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
     return figure
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from detenv.arrays import Ints
 from detenv.envs.copies import Copies
-from detenv.envs.registry import EPISODE_STEPS
 from detenv.kernels.episode import Batch, Outcome
 from detenv.kernels.streams import Streams
 from detenv.problem import Problem
@@ -16,7 +15,6 @@ from planners.evaluation.policies import Policy
 
 _BATCH_ENTRIES = 2**22
 _MOST_COPIES = 4096
-_MOST_CONTINUING_STEPS = 2000
 
 
 class Transition(NamedTuple):
@@ -30,16 +28,6 @@ class Transition(NamedTuple):
     next_x: Ints
     y: Ints
     seconds: float  # that the agent took to choose
-
-
-def default_steps(problem: Problem) -> int:
-    """200, or more where a target is far off or the discount leaves much to later steps."""
-    model = problem.model
-    steps = round(4 / (1 - model.discount))
-    if model.grid is None:
-        return max(EPISODE_STEPS, min(steps, _MOST_CONTINUING_STEPS))
-    distance = model.grid.distance
-    return max(EPISODE_STEPS, 4 * distance, min(steps, 8 * distance))
 
 
 def batch_size(problem: Problem) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 
 from detenv import checks
 from detenv.problem import Problem
-from planners.evaluation.rollout import default_steps
+from planners.evaluation.defaults import default_steps
 from planners.progress import progress_bar
 from planners.rl.algorithms import algorithm_named
 

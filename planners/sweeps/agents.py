@@ -7,9 +7,14 @@ from typing import Any
 
 from detenv import checks
 from detenv.problem import Problem
-from planners.agents.catalog import PLANNERS, make_agent, parse_spec, settings_of
-from planners.agents.tabled import TabledPlanner
-from planners.agents.value_iteration import checked_resolution
+from planners.agents.catalog import (
+    PLANNERS,
+    check_planner,
+    is_saved,
+    make_agent,
+    parse_spec,
+    settings_of,
+)
 from planners.evaluation.entrants import blaming_agent
 from planners.rl.algorithms import ALGORITHMS
 from planners.rl.extra import needing_rl_extra
@@ -27,7 +32,7 @@ _ONE_LEARNER = threading.Lock()
 
 def check_agent(spec: str, problem: Problem) -> None:
     """Refuse `spec` for any fault that shows without solving or training."""
-    if not isinstance(spec, str) or spec.lower().endswith((".zip", ".npz")):
+    if not isinstance(spec, str) or is_saved(spec):
         raise ValueError(
             "a sweep makes its agents anew for each pair of weights, so give each by name, such "
             f"as 'lookahead:horizon=4' or 'ppo', got {spec!r}"
@@ -41,13 +46,8 @@ def check_agent(spec: str, problem: Problem) -> None:
         if name in ALGORITHMS:
             training_length(problem, name, settings.pop("timesteps", None))
             new_model(problem, name, **settings)
-        elif not issubclass(PLANNERS[name], TabledPlanner):
-            make_agent(spec, problem)
         else:
-            checks.keys(f"setting of {name}", settings, settings_of(name))
-            if name == "value-iteration":
-                limit = {key: settings[key] for key in settings.keys() & {"max_size"}}
-                checked_resolution(problem, settings.get("resolution"), **limit)
+            check_planner(spec, problem)
 
 
 def ignores_weights(spec: str) -> bool:

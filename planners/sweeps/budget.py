@@ -45,6 +45,14 @@ class Budget:
     failures: tuple[Failure, ...]
 
     def __str__(self) -> str:
+        turned_down = [
+            f"Fresh seeds turned down {_name(point)}, with detection up to {_upper(point):.4f}, "
+            "so the search went on with a wider margin."
+            for point in self.unconfirmed
+        ]
+        return "\n".join([*turned_down, self._verdict()])
+
+    def _verdict(self) -> str:
         budget = f"a detection of at most {self.max_detection:g}"
         if self.best:
             return (
@@ -87,7 +95,7 @@ def meet_budget(
     weights: Iterable[tuple[float, float]] | None = None,
     seed: int = 0,
     seeds: int = 3,
-    episodes: int = 500,
+    episodes: int | None = None,
     steps: int | None = None,
     out: FilePath | None = None,
     workers: int | None = None,
@@ -153,6 +161,7 @@ def search(runner: Runner, grid: Sweep, max_detection: float) -> Budget:
             best = fresh[0]
             break
         unconfirmed += fresh
+        # An agent's points share their seeds, and so their luck: expect the same error of them all.
         limits[leader.agent] = _upper(leader) - excess
     return Budget(
         max_detection=max_detection,

@@ -24,10 +24,12 @@ class Sweep:
         points: agent by agent, from the weights that care least about hiding to those that care
             most.
         failures: the cells that gave no result, each with its `cause`.
+        episodes: how many were played for each seed.
     """
 
     points: tuple[Point, ...]
     failures: tuple[Failure, ...]
+    episodes: int
 
     @property
     def frontier(self) -> list[Point]:
@@ -53,7 +55,7 @@ def sweep(
     weights: Iterable[tuple[float, float]] | None = None,
     seed: int = 0,
     seeds: int = 3,
-    episodes: int = 500,
+    episodes: int | None = None,
     steps: int | None = None,
     out: FilePath | None = None,
     workers: int | None = None,
@@ -71,7 +73,8 @@ def sweep(
             By default "nominal", and a planner that fits.
         weights: (w_nominal, w_detection) pairs. By default a range, from (1, 0) to (0, 1).
         seed, seeds: the sweep uses `seeds` of them, counting up from `seed`.
-        episodes, steps: for each seed, as in `evaluate`.
+        episodes: for each seed. By default 500, or fewer on a large world.
+        steps: as in `evaluate`.
         out: a folder for frontier.csv, frontier.png and each cell as it finishes. The same call
             resumes from it, and one with other settings is refused.
         workers: how many local processes to use; by default, one a core.
@@ -96,7 +99,7 @@ def sweep(
 def sweep_grid(runner: Runner) -> Sweep:
     """Measure the settings' grid, and write its table and plot if there is a folder."""
     points = runner.measure(runner.settings.grid(), "sweeping")
-    result = Sweep(tuple(points), tuple(runner.failures))
+    result = Sweep(tuple(points), tuple(runner.failures), runner.settings.episodes)
     if runner.folder and points:
         from detenv.drawing.style import save_figure
 

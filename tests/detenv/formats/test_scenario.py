@@ -66,6 +66,8 @@ def test_files_are_found_beside_the_scenario(write, refused):
         (GRID, "uniform", "uniforn", 8, "did you mean 'uniform'"),
         (GRID, "detection = 1.0", "detection = 90", 15, "cameras[1].detection"),
         (GRID, "detection = 1.0", "detecton = 1.0", 15, "did you mean 'cameras[1].detection'"),
+        (GRID, "detection = 1.0", "w_nominal = 1.0", 15, "move it higher up"),
+        (GRID, "detection = 1.0", "sigma = 1.0", 15, "move it higher up"),
         (GRID, "cells = [[1, 2]]", "", 13, "watches nothing"),
         (GRID, ".R.T", ".R.T.", 4, "ragged"),
         (GRID, ".R.T", ".R#T", 4, "unreachable"),

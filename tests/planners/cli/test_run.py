@@ -39,6 +39,21 @@ def test_one_episode_has_no_standard_error(cli):
     assert "nan" not in run.out
 
 
+def test_a_world_without_an_end_has_no_arrival_rate(cli):
+    flags = ["--agent", "nominal", "--episodes", 2]
+    assert "arrival rate" in cli("run", "corridors", *flags).out
+    assert "arrival rate" not in cli("run", "three-state", *flags).out
+
+
+def test_saving_replaces_a_planner_but_no_other_file(cli, tmp_path):
+    world, planner = tmp_path / "world.npz", tmp_path / "planner.npz"
+    detenv.save_model(detenv.load("three-state").model, world)
+    before, flags = world.read_bytes(), ["--agent", "value-iteration:resolution=4", "--episodes", 2]
+    assert "is not one" in cli("run", world, *flags, "--save", world).err
+    assert world.read_bytes() == before
+    assert [cli("run", world, *flags, "--save", planner).status for _ in range(2)] == [0, 0]
+
+
 def test_large_worlds_get_fewer_episodes_unless_told(cli, tmp_path):
     path = tmp_path / "field.txt"
     path.write_text("\n".join(["SR" + "." * 98, *["." * 100] * 98, "." * 99 + "T"]))
@@ -57,6 +72,7 @@ def test_large_worlds_get_fewer_episodes_unless_told(cli, tmp_path):
         ("radar-gird", "radar-grid"),
         ("three-state --agent lookahed", "did you mean 'lookahead'"),
         ("three-state --agent nominal --horizon 2", "nominal has no settings"),
+        ("three-state --agent ppo", "train it with `detenv train`"),
         ("radar-grid --agent value-iteration", "121 states"),
         ("radar-grid --horizon 30", "horizon 30"),
         ("three-state --episodes 0", "--episodes must be at least 1"),

@@ -93,6 +93,16 @@ def test_ctrl_c_keeps_what_was_learnt(cli, monkeypatch):
     assert Path("m-curve.png").exists()
 
 
+def test_ctrl_c_while_scoring_says_that_the_model_was_saved(cli, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(planners.Nominal, "decide", interrupt)
+    done = cli("train", "three-state", "--out", "m.zip", *QUICK)
+    assert (done.status, "saved m.zip" in done.err, "no plot" in done.err) == (130, True, True)
+    assert [path.name for path in Path().iterdir()] == ["m.zip"]
+
+
 def test_ctrl_c_before_any_learning_spares_the_earlier_model(cli, monkeypatch):
     Path("m.zip").write_text("earlier")
     interrupt_after(monkeypatch, 5)
@@ -116,7 +126,7 @@ def test_a_failed_save_spares_the_earlier_model(cli, monkeypatch):
     [
         (["--out", "absent/m.zip"], "absent"),
         (["--out", "."], "is a folder"),
-        (["--algo", "sac"], "choose from ppo, maskable-ppo, a2c, dqn"),
+        (["--algo", "sac"], "'sac'; choose from ppo, maskable-ppo, a2c, dqn"),
         (["--timesteps", 0], "timesteps must be at least 1"),
         (["--episodes", 0], "episodes must be at least 1"),
         (["--param", "lr=1"], "unknown hyperparameter 'lr'"),

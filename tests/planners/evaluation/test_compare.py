@@ -218,3 +218,19 @@ def test_a_saved_planner_plays_on_its_problem_and_is_refused_on_another(problem,
     assert result["live"].difference_from_best.interval == (0, 0)
     with pytest.raises(ValueError, match="solved for a different problem"):
         planners.compare([path], detenv.load("corridors"))
+
+
+def test_a_planner_that_is_too_large_is_refused_before_another_is_solved(monkeypatch):
+    monkeypatch.setattr(planners.BeliefGraph, "_grow", lambda *_: pytest.fail("solving began"))
+    for spec in ("value-iteration", "lookahead:horizon=30", "belief-graph:nodes=1000000000"):
+        with pytest.raises(detenv.TooLargeError):
+            planners.compare(["belief-graph", spec], detenv.load("radar-grid"))
+
+
+def test_a_large_world_gets_fewer_episodes_and_no_belief_graph_by_default():
+    field = np.ones((100, 100), bool)
+    problem = detenv.load(detenv.grid_world(field, start=(0, 0), target=(99, 99), radars=[(0, 1)]))
+    assert "belief-graph" not in entrants.default_agents(problem)
+    assert planners.compare(["nominal"], problem).settings["episodes"] == 100
+    assert planners.compare(["nominal"], problem, audit="informed").settings["episodes"] == 2
+    assert planners.sweep(problem, agents=["nominal"], seeds=1, workers=1).episodes == 100

@@ -205,3 +205,18 @@ def test_bad_input_is_named(three_state, arguments, message):
 def test_a_planner_of_another_size_is_refused(three_state):
     with pytest.raises(ValueError, match="made for another problem: it has 2 states"):
         planners.evaluate(planners.Nominal(coin_world()), three_state)
+
+
+def test_default_steps_that_leave_out_much_of_the_return_are_warned_of():
+    patient = detenv.load("three-state", discount=0.9999)
+    with pytest.warns(RuntimeWarning, match="after 2000 steps.* 82% of the discounted weight"):
+        planners.evaluate(planners.Nominal(patient), patient, episodes=2)
+    # Neither steps that were asked for, nor episodes that end, leave anything out unawares.
+    planners.evaluate(planners.Nominal(patient), patient, episodes=2, steps=10)
+    arriving = detenv.load("corridors", discount=0.9999)
+    planners.evaluate(planners.Nominal(arriving), arriving, episodes=2)
+
+
+def test_an_env_in_place_of_its_problem_is_told_where_to_find_it():
+    with pytest.raises(ValueError, match=r"pass env\.unwrapped\.problem"):
+        planners.evaluate(lambda obs: 0, gym.make("detenv/ThreeState-v0"))

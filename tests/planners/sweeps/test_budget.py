@@ -62,7 +62,7 @@ def test_a_winner_that_was_lucky_gives_way_to_one_that_is_confirmed():
         return exposure, exposure + 0.05 * (cell.seed > 0)
 
     budget = search_among(figures, 0.3)
-    assert budget.unconfirmed
+    assert str(budget).count("Fresh seeds turned down") == len(budget.unconfirmed) > 0
     assert 0.29 < budget.best.detection_per_step.mean < 0.3
 
 

@@ -1,0 +1,29 @@
+import pytest
+
+FILES = {
+    "bare.map": "type octile\nheight 1\nwidth 3\nmap\n...\n",
+    "bare.scen": "version 1\n",
+    "endless.POMDP": "discount: 1\nstates: 1\nactions: 1\nobservations: 1\n"
+    "T: 0 identity\nO: 0 uniform\n",
+}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        ("bare.map", "give --start ROW,COL, or"),
+        ("bare.map --start 0,0", "give --target ROW,COL, or"),
+        ("bare.map --start 0,0 --target 0,2", "give --radar ROW,COL or --set cameras="),
+        ("bare.map --scen-row 0", "pass --scen too"),
+        ("bare.scen", "pass this one as --scen"),
+        ("endless.POMDP", "pass --discount 0.99"),
+        ("radar-grid --agent value-iteration", "use belief-graph, lookahead or receding-horizon"),
+        ("radar-grid --horizon 30", "lookahead:seconds=0.1, or belief-graph"),
+        ("Lookahead/discount=1.toml", "Lookahead/discount=1.toml: no such file"),
+    ],
+)
+def test_errors_advise_flags_and_not_python(cli, tmp_path, monkeypatch, arguments, advice):
+    monkeypatch.chdir(tmp_path)
+    for name, text in FILES.items():
+        (tmp_path / name).write_text(text)
+    assert advice in cli("run", *arguments.split()).err
