@@ -76,18 +76,24 @@ def mix(matrix: Sparse, row: int, source: Floats, out: Floats) -> None:
             total += weight[entry] * source[column[entry], 0]
         out[0] = total
         return
-    out[:] = 0.0
+    # Passes over `out` are what costs, so each takes three terms, and the first the odd ones.
     k, end = np.int64(matrix.starts[row]), np.int64(matrix.starts[row + 1])
-    while k + 3 <= end:  # Three terms a pass save two thirds of the stores.
+    odd = (end - k) % 3
+    if odd == 0:
+        out[:] = 0.0
+    elif odd == 1:
+        p, first = weight[k], source[column[k]]
+        for j in range(len(out)):
+            out[j] = p * first[j]
+    else:
+        p, q, first, second = weight[k], weight[k + 1], source[column[k]], source[column[k + 1]]
+        for j in range(len(out)):
+            out[j] = q * second[j] + p * first[j]
+    for k in range(k + odd, end, 3):
         p, q, r = weight[k], weight[k + 1], weight[k + 2]
         first, second, third = source[column[k]], source[column[k + 1]], source[column[k + 2]]
         for j in range(len(out)):
             out[j] = out[j] + p * first[j] + q * second[j] + r * third[j]
-        k += 3
-    for rest in range(k, end):
-        p, term = weight[rest], source[column[rest]]
-        for j in range(len(out)):
-            out[j] += p * term[j]
 
 
 @kernel
