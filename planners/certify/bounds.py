@@ -13,12 +13,12 @@ from detenv.problem import Problem
 from planners.agents.planner import Observation, read_observation
 from planners.certify.hull import sharpen
 from planners.certify.leaves import blind_leaves
+from planners.certify.schedule import thresholds
 from planners.certify.search import Search
 from planners.progress import progress_bar
 
 _ROUNDING = 1e-9
-_HULL_SHARE = 0.7
-_GROWTH = 2.5
+_HULL_SHARE = 0.8
 _MOST_ROOT_ENTRIES = 10**8
 
 
@@ -50,18 +50,12 @@ def bounds(
         search = Search(leaves, beliefs, mass)
         lower, upper = search.run(math.inf, deadline)
         margin = _ROUNDING * max(1.0, abs(lower), abs(upper))
-        threshold = (upper - lower) / 8
-        while upper - lower > margin and threshold > 1e-15 * margin:
-            began = time.perf_counter()
+        for threshold in thresholds((upper - lower) / 8, 1e-15 * margin, deadline):
+            if upper - lower <= margin:
+                break
             below, above = search.run(threshold, deadline)
             lower, upper = max(lower, below), min(upper, above)
-            now = time.perf_counter()
-            report(now - started)
-            # A pass takes time in proportion to 1 / threshold, at most. Size the last to fit.
-            affordable = 0.9 * (deadline - now) / (now - began)
-            if affordable < 1.1:
-                break
-            threshold /= affordable if affordable < _GROWTH * (1 + _GROWTH) else _GROWTH
+            report(time.perf_counter() - started)
     return lower - margin, upper + margin
 
 
@@ -72,7 +66,9 @@ def _first_beliefs(problem: Problem, obs: Observation | None) -> tuple[Floats, F
         x, belief = read_observation(obs, problem)
         return belief.reshape(-1, 1), (np.arange(model.n_states)[:, None] == x).astype(np.float64)
     start = opening(problem)
-    if not start.observed:
+    # A first observation changes nothing for an adversary who is sure of the start, and right.
+    sure = np.count_nonzero(start.prior) == 1 and np.array_equal(start.prior, model.start)
+    if sure or not start.observed:
         return start.prior[:, None], model.start[:, None]
     assert not isinstance(model.sensor, tuple)
     ys = np.flatnonzero(model.start @ model.sensor).astype(np.uint32)

@@ -20,6 +20,7 @@ from detenv.kernels.filter import forecast_of, posteriors_of
 from detenv.kernels.rules import alarms_of
 from detenv.problem import Problem
 from planners.certify.leaves import Leaves
+from planners.certify.schedule import thresholds
 from planners.kernels.graph import Graph
 from planners.search import blocks
 from planners.search.graph import detection_values, solve
@@ -27,8 +28,7 @@ from planners.search.graph import detection_values, solve
 _MOST_STATES = 32
 _MOST_ENTRIES = 2**24
 _LONGEST = 200
-_GROWTH = 4.0
-_TOLERANCE = 1e-5  # Of the detection weight.
+_TOLERANCE = 1e-4  # Of the detection weight.
 
 
 class _Hull(NamedTuple):
@@ -42,20 +42,15 @@ class _Hull(NamedTuple):
 
 def sharpen(blind: Leaves, deadline: float) -> Leaves:
     """Leaves with as many histories as fit in the time; `blind` if the model is too large."""
-    problem, leaves, threshold = blind.problem, blind, 1e-3
+    problem, leaves = blind.problem, blind
     if problem.model.n_states > _MOST_STATES or problem.w_detection == 0:
         return blind
-    while threshold > 1e-15:
-        began = time.perf_counter()
+    for threshold in thresholds(1e-3, 1e-15, deadline):
         histories = _grow(problem, threshold)
         sharper = histories and _solve(blind, *histories, deadline)
         if not sharper:
             break
-        leaves, now = sharper, time.perf_counter()
-        affordable = (deadline - now) / (now - began)
-        if affordable < 2:
-            break
-        threshold /= min(_GROWTH, affordable)
+        leaves = sharper
     return leaves
 
 

@@ -63,6 +63,12 @@ def test_they_meet_on_a_problem_solved_by_hand():
     assert planners.bounds(problem, seconds=60) == pytest.approx((7.5, 7.5), abs=1e-6)
 
 
+def test_from_a_known_start_they_are_those_of_its_observation():
+    problem = detenv.load("radar-grid")
+    obs = {"x": problem.model.start.argmax(), "belief": problem.model.start}
+    assert planners.bounds(problem, seconds=1e-9) == planners.bounds(problem, obs, seconds=1e-9)
+
+
 def test_without_detection_they_are_the_nominal_value():
     problem = detenv.load("radar-grid", w_nominal=1, w_detection=0)
     value = problem.model.nominal.values @ problem.model.start
