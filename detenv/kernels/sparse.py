@@ -77,19 +77,20 @@ def mix(matrix: Sparse, row: int, source: Floats, out: Floats) -> None:
         out[0] = total
         return
     # Passes over `out` are what costs, so each takes three terms, and the first the odd ones.
-    k, end = np.int64(matrix.starts[row]), np.int64(matrix.starts[row + 1])
-    odd = (end - k) % 3
+    at, end = np.int64(matrix.starts[row]), np.int64(matrix.starts[row + 1])
+    odd = (end - at) % 3
     if odd == 0:
         out[:] = 0.0
     elif odd == 1:
-        p, first = weight[k], source[column[k]]
+        p, first = weight[at], source[column[at]]
         for j in range(len(out)):
             out[j] = p * first[j]
     else:
-        p, q, first, second = weight[k], weight[k + 1], source[column[k]], source[column[k + 1]]
+        p, q = weight[at], weight[at + 1]
+        first, second = source[column[at]], source[column[at + 1]]
         for j in range(len(out)):
             out[j] = q * second[j] + p * first[j]
-    for k in range(k + odd, end, 3):
+    for k in range(at + odd, end, 3):
         p, q, r = weight[k], weight[k + 1], weight[k + 2]
         first, second, third = source[column[k]], source[column[k + 1]], source[column[k + 2]]
         for j in range(len(out)):
