@@ -21,7 +21,7 @@ POUCT_SETTINGS = {
     ("radar-grid", 0.1): (10, 0.7, 0.0),
     ("corridors", 0.001): (2, 0.7, -0.25),
     ("corridors", 0.01): (2, 0.2, 0.0),
-    ("corridors", 0.1): (4, 0.7, -0.25),
+    ("corridors", 0.1): (4, 0.2, -0.25),
 }
 """The best (depth, exploration constant, w_tail) found for it, on other seeds."""
 LOOKAHEAD_TAILS = {"radar-grid": 0.0, "corridors": -0.3}
