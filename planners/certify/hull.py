@@ -8,6 +8,7 @@ The histories form a tree of strings, deepest where they are likely and their hu
 observation leads to the longest history that is a suffix of all so far (as in Aho-Corasick).
 """
 
+import math
 import time
 from dataclasses import replace
 from functools import reduce
@@ -27,6 +28,7 @@ from planners.search.graph import detection_values, solve
 
 _MOST_STATES = 32
 _MOST_ENTRIES = 2**24
+_FILL = 0.85  # A pass that overflows is wasted.
 _LONGEST = 200
 _TOLERANCE = 1e-4  # Of the detection weight.
 
@@ -45,13 +47,34 @@ def sharpen(blind: Leaves, deadline: float) -> Leaves:
     problem, leaves = blind.problem, blind
     if problem.model.n_states > _MOST_STATES or problem.w_detection == 0:
         return blind
-    for threshold in thresholds(1e-3, 1e-15, deadline):
+    passes: list[tuple[float, int]] = []
+    for affordable in thresholds(1e-3, 1e-15, deadline):
+        threshold = max(affordable, _least_that_fits(passes, _room(problem)))
         histories = _grow(problem, threshold)
         sharper = histories and _solve(blind, *histories, deadline)
         if not sharper:
             break
         leaves = sharper
+        if threshold > affordable:
+            break
+        passes.append((threshold, leaves.bracket.shape[2]))
     return leaves
+
+
+def _room(problem: Problem) -> int:
+    """How many histories fit in memory."""
+    model = problem.model
+    per_state = max(model.n_states, model.n_actions)
+    return _MOST_ENTRIES // (model.n_states * per_state + 2 * model.n_observations)
+
+
+def _least_that_fits(passes: list[tuple[float, int]], room: int) -> float:
+    """The threshold that would nearly fill `room`, from each earlier (threshold, histories)."""
+    if len(passes) < 2 or passes[-1][1] <= passes[-2][1]:
+        return 0.0
+    (coarse, fewer), (fine, count) = passes[-2:]
+    steps = math.log(max(1.0, _FILL * room / count), count / fewer)
+    return fine * math.pow(fine / coarse, steps)
 
 
 def _grow(problem: Problem, threshold: float) -> tuple[_Hull, Ints] | None:
@@ -61,7 +84,7 @@ def _grow(problem: Problem, threshold: float) -> tuple[_Hull, Ints] | None:
     """
     model, tables = problem.model, problem.adversary.tables
     n_states, n_observations = model.n_states, model.n_observations
-    room = _MOST_ENTRIES // (n_states * max(n_states, model.n_actions) + 2 * n_observations)
+    room = _room(problem)
     runs = np.eye(n_states)  # [X, (history, corner)], for the histories of one length
     chances, suffixes = np.ones(1), np.zeros(1, np.uint32)
     levels, links, count = [], np.zeros((n_observations, room), np.uint32), 1
