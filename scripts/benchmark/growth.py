@@ -67,8 +67,9 @@ def measure(path: Path) -> list[object]:
 
 
 def peak_megabytes() -> int:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit // 2**20
+    if sys.platform == "linux":  # There, ru_maxrss starts at the parent's peak.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) // 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 2**20
 
 
 if __name__ == "__main__":
