@@ -15,7 +15,7 @@ from planners.cli.paths import check_writable
 if TYPE_CHECKING:
     from detenv import Problem
 
-_CURVE_POINTS, _MOST_DEFAULT_EPISODES = 20, 500
+_CURVE_POINTS = 20
 _INTERRUPTED = 130
 
 
@@ -55,7 +55,7 @@ def train(
     """Train a Stable-Baselines3 model on a world. Ctrl-C keeps what it has learnt."""
     from detenv import checks
     from detenv.drawing.style import save_figure
-    from planners.evaluation.defaults import default_episodes
+    from planners.evaluation.defaults import EPISODES_PER_POINT, default_episodes
     from planners.evaluation.evaluate import evaluate
     from planners.rl.plot import draw_learning_curve
     from planners.rl.saved import save_model
@@ -64,7 +64,7 @@ def train(
     out, plot = _output_paths(out)
     problem = world.load()
     if episodes is None:
-        episodes = default_episodes(problem, steps, most=_MOST_DEFAULT_EPISODES)
+        episodes = default_episodes(problem, steps, most=EPISODES_PER_POINT)
     checks.integer("episodes", episodes, least=1)
     timesteps = training_length(problem, algo, timesteps)
     settings = _hyperparameters(param or [])
@@ -140,12 +140,17 @@ def _rivals(specs: list[str] | None, problem: "Problem", seed: int) -> dict[str,
     from planners.evaluation.policies import as_policy
 
     specs = specs or ["nominal", fitting_planner(problem)]
+    loaded = {}
     for spec in specs:
         if is_saved(spec):
-            as_policy(make_agent(spec, problem), problem)
+            loaded[spec] = make_agent(spec, problem)
+            as_policy(loaded[spec], problem)
         else:
             check_planner(spec, problem)
-    return {spec: make_agent(spec, problem, seed=seed, progress=True) for spec in specs}
+    return {
+        spec: loaded.get(spec) or make_agent(spec, problem, seed=seed, progress=True)
+        for spec in specs
+    }
 
 
 def _output_paths(out: Path) -> tuple[Path, Path]:

@@ -4,6 +4,7 @@ from detenv import checks
 from detenv.envs.registry import EPISODE_STEPS
 from detenv.problem import Problem
 
+EPISODES_PER_POINT = 500  # Of a learning curve or a sweep, which evaluate many times.
 _MOST_CONTINUING_STEPS = 2000
 _PLANNED_ENTRIES = 2 * 10**8  # States × decisions that a planner gets through in under a minute.
 _EPISODE_COUNTS = (1000, 500, 200, 100, 50, 20, 10, 5, 2)

@@ -7,14 +7,14 @@ from typing import Any, Self
 from detenv import checks
 from detenv.problem import Problem
 from planners.agents.catalog import fitting_planner
-from planners.evaluation.defaults import default_episodes
+from planners.evaluation.defaults import EPISODES_PER_POINT, default_episodes
 from planners.evaluation.evaluate import checked_settings
 from planners.search.fingerprint import fingerprint
 from planners.sweeps.agents import check_agent, ignores_weights
 from planners.sweeps.cells import Weights, unweighted
 from planners.sweeps.weights import checked_weights, default_weights
 
-_MOST_DEFAULT_EPISODES, _MOST_SEEDS = 500, 10_000
+_MOST_SEEDS = 10_000
 _SEED_LIMIT = 2**31  # Learners take seeds up to 2**32, and a budget's fresh ones need room.
 
 Candidate = tuple[str, Weights]
@@ -50,7 +50,7 @@ class Settings:
         checks.instance("problem", problem, Problem)
         optional = {"agents": agents, "weights": weights, "episodes": episodes, "steps": steps}
         if episodes is None:
-            episodes = default_episodes(problem, steps, most=_MOST_DEFAULT_EPISODES)
+            episodes = default_episodes(problem, steps, most=EPISODES_PER_POINT)
         checks.integer("episodes", episodes, least=2)  # One would give no interval.
         episodes, steps, seed = checked_settings(problem, episodes, steps, seed)
         return cls(
