@@ -14,7 +14,6 @@ from detenv.kernels.filter import FLOOR
 from detenv.worlds.cells import Cell, checked_cell, checked_cells, listed
 from detenv.worlds.limits import within_limit
 
-RADAR_KEYS = ("cell", "sigma", "metric", "cutoff")
 _NORMS = {"l1": 1, "l2": 2}
 _SMALL_SENSOR = 20_000
 """Up to this many states × observations, radars are not cut off unless asked."""
@@ -65,6 +64,9 @@ class Radar:
         odds /= odds.sum(axis=1, keepdims=True)
         table = sparse.csr_array((odds[possible], (possible.nonzero()[0], readings[possible])))
         return Readout(table, row_of_state, [f"range {y}" for y in range(longest + 1)])
+
+
+RADAR_KEYS = tuple(Radar.__annotations__)
 
 
 @dataclass(frozen=True)

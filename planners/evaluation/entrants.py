@@ -43,9 +43,12 @@ def default_agents(problem: Problem) -> list[str]:
     sizes = [tree.size(x, 3) for x in range(0, n_states, max(1, n_states // 8))]
     depth = "" if fmean(sizes) <= _QUICK_SEARCH * n_states else ":horizon=2"
     specs = ["nominal", f"receding-horizon{depth}", f"lookahead{depth}"]
-    solvers = ["value-iteration", "belief-graph"]
     fitting = fitting_planner(problem)
-    return specs + solvers[solvers.index(fitting) :] if fitting in solvers else specs
+    if fitting == "value-iteration":
+        specs.append("value-iteration")
+    if fitting in ("value-iteration", "belief-graph"):
+        specs.append("belief-graph")
+    return specs
 
 
 def named(agents: Any) -> dict[str, Any]:
