@@ -10,6 +10,7 @@ import numpy as np
 
 from detenv import checks
 from detenv.adversary import Adversary
+from detenv.advice import Advice, Keyword
 from detenv.arrays import Bools
 from detenv.formats.ascii_map import read_ascii_map
 from detenv.formats.description import (
@@ -97,7 +98,11 @@ def _read(path: Path) -> Description:
     with blaming(path):
         path.stat()
     if path.suffix.lower() == ".scen":
-        raise FileError(path, None, "it holds no map: load its .map, and pass this one as scen=")
+        raise FileError(
+            path,
+            None,
+            Advice("it holds no map: load its .map, and pass this one as ", Keyword("scen")),
+        )
     raise FileError(path, None, f"unknown kind of file: it must end in {', '.join(_READERS)}")
 
 
@@ -183,9 +188,15 @@ def _build_from_matrices(described: Description) -> Model:
 def _check_complete(arguments: dict[str, Any]) -> None:
     for key in ("sensor", "rewards", "discount"):
         if arguments.get(key) is None:
-            raise ValueError(f"{key} is missing: write it in the file, or pass {key}=")
+            raise ValueError(
+                Advice(f"{key} is missing: write it in the file, or pass ", Keyword(key))
+            )
     if checks.number("discount", arguments["discount"]) == 1:
-        raise ValueError("a discount of 1 makes values infinite: pass discount=0.99, say")
+        raise ValueError(
+            Advice(
+                "a discount of 1 makes values infinite: pass ", Keyword("discount", "0.99"), ", say"
+            )
+        )
 
 
 def _certainly_in(state: Any, model: Model) -> Bools:

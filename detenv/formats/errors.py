@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeAlias
 
+from detenv.advice import Advice
 from detenv.checks import TooLargeError
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -20,12 +21,17 @@ class FileError(ValueError):
     """
 
     def __init__(self, path: FilePath, line: int | None, cause: str) -> None:
-        self.path, self.line, self.cause = os.fspath(path), line, " ".join(cause.splitlines())
+        self.path, self.line, self.cause = os.fspath(path), line, Advice(cause).on_one_line()
         super().__init__(self.path, self.line, self.cause)
 
-    def __str__(self) -> str:
+    @property
+    def advice(self) -> Advice:
+        """The whole message."""
         place = self.path if self.line is None else f"{self.path}, line {self.line}"
-        return f"{place}: {self.cause}"
+        return Advice(f"{place}: ", self.cause)
+
+    def __str__(self) -> str:
+        return str(self.advice)
 
 
 class FileTooLargeError(FileError, TooLargeError):
@@ -37,7 +43,7 @@ def located(error: ValueError, path: FilePath, line: int | None) -> FileError:
     if isinstance(error, FileError):
         return error
     kind = FileTooLargeError if isinstance(error, TooLargeError) else FileError
-    return kind(path, line, str(error))
+    return kind(path, line, Advice.of(error))
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from detenv import checks
+from detenv.advice import Advice, Keyword
 from detenv.formats.ascii_map import symbol_array
 from detenv.formats.description import SCEN_KEYS, Description
 from detenv.formats.errors import FileError, FilePath, blaming
@@ -61,7 +62,11 @@ def overlay_on_map(base: Description, layer: Description) -> Description:
     with both.blaming(None):
         path, row = both.settings.get("scen"), both.settings.get("scen_row", 0)
         if path is None:
-            raise ValueError("scen_row needs scen, the path of a .scen file: pass scen= too")
+            raise ValueError(
+                Advice(
+                    "scen_row needs scen, the path of a .scen file: pass ", Keyword("scen"), " too"
+                )
+            )
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"scen must be the path of a .scen file, got {path!r}")
         trip = _read_trip(Path(path).expanduser(), row, both.settings["layout"].shape)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from detenv.advice import Advice, Keyword
 from detenv.arrays import Csr
 from detenv.formats.ascii_map import parse_ascii_map
 from detenv.model import Model
@@ -58,12 +59,30 @@ def grid_world(
     target = marks.get("target") if target is None else target
     radars = marks.get("radars") if radars is None else radars
     if start is None:
-        raise ValueError("there is no start: give start=(row, column), or an S on an ASCII map")
+        raise ValueError(
+            Advice(
+                "there is no start: give ",
+                Keyword("start", "(row, column)"),
+                ", or an S on an ASCII map",
+            )
+        )
     if target is None:
-        raise ValueError("there is no target: give target=(row, column), or a T on an ASCII map")
+        raise ValueError(
+            Advice(
+                "there is no target: give ",
+                Keyword("target", "(row, column)"),
+                ", or a T on an ASCII map",
+            )
+        )
     if radars is None and cameras is None:
         raise ValueError(
-            "nothing watches: give radars=[(row, column)] or cameras=, or an R on an ASCII map"
+            Advice(
+                "nothing watches: give ",
+                Keyword("radars", "[(row, column)]"),
+                " or ",
+                Keyword("cameras"),
+                ", or an R on an ASCII map",
+            )
         )
 
     ranging = sensors.checked_radars(
@@ -92,9 +111,11 @@ def warn_if_target_is_hidden(model: Model) -> None:
     """Warn if the discount leaves the ego of a grid world no reason to set out."""
     if model.grid is not None and (worth := model.discount**model.grid.distance) < _FAINT:
         warnings.warn(
-            f"discount={model.discount:g} hides the target: {model.grid.distance} steps away, it "
-            f"is discounted to {worth:.0e}, so the agent may never get there. "
-            f"Try discount={_fitting_discount(model.grid):.6g}",
+            Advice(
+                f"discount={model.discount:g} hides the target: {model.grid.distance} steps away, "
+                f"it is discounted to {worth:.0e}, so the agent may never get there. Try ",
+                Keyword("discount", f"{_fitting_discount(model.grid):.6g}"),
+            ),
             stacklevel=3,
         )
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from detenv import checks, probabilities
+from detenv.advice import Advice, Agent
 from detenv.arrays import Floats, Ints
 from detenv.kernels.filter import FLOOR
 from detenv.problem import Problem
@@ -150,9 +151,13 @@ def checked_nodes(
     nodes = checks.integer("nodes (one for each observation, or more)", nodes, least=least)
     if nodes * per_node > max_size:
         raise checks.TooLargeError(
-            f"a belief graph of {nodes} nodes on {model.n_states} states holds "
-            f"{spell(nodes * per_node)} numbers, above max_size = {max_size:.2g}: "
-            "use Lookahead or RecedingHorizon"
+            Advice(
+                f"a belief graph of {nodes} nodes on {model.n_states} states holds "
+                f"{spell(nodes * per_node)} numbers, above max_size = {max_size:.2g}: use ",
+                Agent("Lookahead"),
+                " or ",
+                Agent("RecedingHorizon"),
+            )
         )
     return nodes
 

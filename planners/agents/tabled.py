@@ -17,7 +17,7 @@ from planners.search.fingerprint import fingerprint
 from planners.search.graph import detection_values
 from planners.search.tree import Tree
 
-_KIND, _VERSION = "planner", 1
+_KIND, _VERSION = "planner", 2
 
 
 class TabledPlanner(Planner):
@@ -61,7 +61,7 @@ class TabledPlanner(Planner):
             kind = kinds[checks.choice("planner", str(archive["planner"]), kinds)]
             if not issubclass(kind, cls):
                 raise ValueError(f"it holds a {kind.__name__}, not a {cls.__name__}")
-            if str(archive["problem"]) != fingerprint(problem):
+            if str(archive["problem"]) != fingerprint(problem, archive.version):
                 raise ValueError(
                     "it was solved for a different problem: the model, the adversary or the "
                     "weights are not the same"

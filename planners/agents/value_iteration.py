@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from detenv import checks
+from detenv.advice import Advice, Agent
 from detenv.arrays import Floats, Ints
 from detenv.problem import Problem
 from planners.agents.tabled import TabledPlanner
@@ -121,9 +122,16 @@ def checked_resolution(
     if size(resolution) > max_size:
         coarser = "a lower resolution, " if size(_DEFAULT_RESOLUTIONS[0]) <= max_size else ""
         raise checks.TooLargeError(
-            f"value iteration on {model.n_states} states at resolution {resolution} needs "
-            f"{spell(count_points(model.n_states, resolution))} grid points and "
-            f"{spell(size(resolution))} operations a sweep, above max_size = {max_size:.2g}: "
-            f"use {coarser}BeliefGraph, Lookahead or RecedingHorizon"
+            Advice(
+                f"value iteration on {model.n_states} states at resolution {resolution} needs "
+                f"{spell(count_points(model.n_states, resolution))} grid points and "
+                f"{spell(size(resolution))} operations a sweep, above max_size = {max_size:.2g}: "
+                f"use {coarser}",
+                Agent("BeliefGraph"),
+                ", ",
+                Agent("Lookahead"),
+                " or ",
+                Agent("RecedingHorizon"),
+            )
         )
     return resolution

@@ -55,5 +55,5 @@ def _fail(message: object) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    line = as_flags(" ".join(str(message).split()))
+    line = " ".join(as_flags(message).split())
     print(f"detenv: {kind}: {printable(line)}", file=sys.stderr)

@@ -1,25 +1,31 @@
 """The library's errors give advice in Python. Spell it as flags."""
 
-import re
+from __future__ import annotations
 
-_ADVICE = re.compile(r"(.*[:,] (?:or |and )?(?:give|pass|use) )(.*)")
-_SPELLINGS = (
-    (r"\b(start|target|radar)s?=\[?\(row, column\)\]?", r"--\1 ROW,COL"),
-    (r"\b(discount|scen|steps)=(?=\w)", r"--\1 "),
-    (r"\b(discount|scen|steps)=", r"--\1"),
-    (r"\b(cameras|rewards|sensor)=", r"--set \1=..."),
-    (r"\bBeliefGraph\b", "belief-graph"),
-    (r"\bRecedingHorizon\b", "receding-horizon"),
-    (r"\bLookahead with a time budget", "lookahead:seconds=0.1"),
-    (r"\bLookahead\b", "lookahead"),
-)
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from detenv.advice import Agent, Keyword
+
+_CELL_FLAGS = {"start": "--start", "target": "--target", "radars": "--radar"}
+_FLAGS = ("discount", "scen", "steps")
 
 
-def as_flags(message: str) -> str:
-    """Only a closing clause of advice changes, since the rest may quote the user."""
-    if not (found := _ADVICE.fullmatch(message)):
-        return message
-    cause, advice = found.groups()
-    for python, flag in _SPELLINGS:
-        advice = re.sub(python, flag, advice)
-    return cause + advice
+def as_flags(error: object) -> str:
+    """The message of an error or a warning."""
+    from detenv.advice import Advice
+
+    return Advice.of(error).spelled(_spell)
+
+
+def _spell(advised: Keyword | Agent) -> str:
+    from detenv.advice import Agent
+
+    if isinstance(advised, Agent):
+        name = "".join(f"-{c.lower()}" if c.isupper() else c for c in advised.name).lstrip("-")
+        return f"{name}:{advised.setting}" if advised.setting else name
+    if advised.name in _CELL_FLAGS:
+        return f"{_CELL_FLAGS[advised.name]} ROW,COL"
+    if advised.name in _FLAGS:
+        return f"--{advised.name} {advised.value}".rstrip()
+    return f"--set {advised.name}={advised.value or '...'}"

@@ -8,6 +8,7 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from detenv import checks
+from detenv.advice import Advice
 from detenv.problem import Problem
 from planners.agents.catalog import (
     PLANNERS,
@@ -150,7 +151,7 @@ def blaming_agent(name: str) -> Iterator[None]:
         if name in str(error):
             raise
         kind = checks.TooLargeError if isinstance(error, checks.TooLargeError) else ValueError
-        raise kind(f"{name}: {error}") from error
+        raise kind(Advice(f"{name}: ", Advice.of(error))) from error
 
 
 def _warm_up(planner: Planner, problem: Problem) -> None:

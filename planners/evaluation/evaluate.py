@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from detenv import checks
+from detenv.advice import Advice, Keyword
 from detenv.arrays import Floats
 from detenv.problem import Problem
 from planners.evaluation.audit import Audit, checked_audit, observer_for
@@ -147,8 +148,12 @@ def evaluate(
     later_weight = problem.model.discount**steps
     if not steps_given and later_weight * (1 - arrivals.mean()) > _MOST_UNCOUNTED:
         warnings.warn(
-            f"episodes were cut off after {steps} steps, and the return leaves out the "
-            f"{later_weight:.0%} of the discounted weight beyond them: pass steps= to count it",
+            Advice(
+                f"episodes were cut off after {steps} steps, and the return leaves out the "
+                f"{later_weight:.0%} of the discounted weight beyond them: pass ",
+                Keyword("steps"),
+                " to count it",
+            ),
             RuntimeWarning,
             stacklevel=2,
         )

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from detenv import checks
+from detenv.advice import Advice, Agent
 from planners.search.tree import Tree
 
 MAX_TREE_SIZE = 1e10
@@ -35,8 +36,12 @@ def checked_horizon(tree: Tree, horizon: int, max_size: float) -> int:
         while fitting < MAX_HORIZON and tree.size(x, fitting + 1, limit=max_size) <= max_size:
             fitting += 1
         raise checks.TooLargeError(
-            f"horizon {horizon} needs {spell(size)} operations a decision, above max_size = "
-            f"{max_size:.2g}: use a horizon of at most {fitting}, Lookahead with a time budget, "
-            "or BeliefGraph"
+            Advice(
+                f"horizon {horizon} needs {spell(size)} operations a decision, above max_size = "
+                f"{max_size:.2g}: use a horizon of at most {fitting}, ",
+                Agent("Lookahead", "seconds=0.1"),
+                ", or ",
+                Agent("BeliefGraph"),
+            )
         )
     return checks.integer("horizon", horizon, least=1, below=MAX_HORIZON + 1)

@@ -54,7 +54,7 @@ class Settings:
         checks.integer("episodes", episodes, least=2)  # One would give no interval.
         episodes, steps, seed = checked_settings(problem, episodes, steps, seed)
         return cls(
-            problem=fingerprint(unweighted(problem)),
+            problem=fingerprint(unweighted(problem), 1),
             surprise_cost=problem.given_surprise_cost,
             seed=checks.integer("seed", seed, below=_SEED_LIMIT),
             seeds=checks.integer("seeds", seeds, least=1, below=_MOST_SEEDS),
