@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from planners.agents.belief_graph import BeliefGraph as BeliefGraph
+    from planners.agents.functions import batched as batched
     from planners.agents.lookahead import Lookahead as Lookahead
     from planners.agents.nominal import Nominal as Nominal
     from planners.agents.planner import Planner as Planner
@@ -15,8 +16,8 @@ if TYPE_CHECKING:
     from planners.evaluation.compare import compare as compare
     from planners.evaluation.evaluate import Evaluation as Evaluation
     from planners.evaluation.evaluate import evaluate as evaluate
-    from planners.evaluation.statistics import Estimate as Estimate
     from planners.rl.training import train as train
+    from planners.statistics import Estimate as Estimate
     from planners.sweeps.budget import Budget as Budget
     from planners.sweeps.budget import meet_budget as meet_budget
     from planners.sweeps.sweep import Sweep as Sweep
@@ -27,7 +28,7 @@ _HOMES = {
     "BeliefGraph": "agents.belief_graph",
     "Budget": "sweeps.budget",
     "Comparison": "evaluation.compare",
-    "Estimate": "evaluation.statistics",
+    "Estimate": "statistics",
     "Evaluation": "evaluation.evaluate",
     "Lookahead": "agents.lookahead",
     "Nominal": "agents.nominal",
@@ -35,6 +36,7 @@ _HOMES = {
     "RecedingHorizon": "agents.receding_horizon",
     "Sweep": "sweeps.sweep",
     "ValueIteration": "agents.value_iteration",
+    "batched": "agents.functions",
     "bounds": "certify.bounds",
     "compare": "evaluation.compare",
     "evaluate": "evaluation.evaluate",

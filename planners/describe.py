@@ -7,14 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from detenv.arrays import Bools, Floats, Ints
+from detenv.arrays import Ints
 from detenv.checks import TooLargeError
 from detenv.probabilities import label
 from detenv.problem import Problem
 from planners.agents.belief_graph import checked_nodes
-from planners.agents.catalog import PLANNERS, fitting_planner
+from planners.agents.functions import batched
 from planners.agents.value_iteration import checked_resolution
-from planners.evaluation.defaults import default_episodes, default_steps
+from planners.catalog import PLANNERS, fitting_planner
+from planners.defaults import default_episodes, default_steps
+from planners.evaluation.policies import as_policy
 from planners.evaluation.rollout import play
 from planners.search.limits import MAX_HORIZON, MAX_TREE_SIZE, checked_horizon
 from planners.search.tree import Tree
@@ -94,12 +96,14 @@ def _prohibitions(problem: Problem) -> Prohibitions:
 
     generator = np.random.default_rng(0)
 
-    def wander(x: Ints, beliefs: Floats, masks: Bools) -> Ints:
-        return generator.integers(model.n_actions, size=len(x))
+    def wander(obs: dict[str, Ints]) -> Ints:
+        return generator.integers(model.n_actions, size=len(obs["x"]))
 
     episodes = min(_TRIAL_EPISODES, math.ceil(_TRIAL_ENTRIES / (model.n_states * _TRIAL_STEPS)))
     tried = 0
-    for step in play(wander, problem, episodes=episodes, steps=_TRIAL_STEPS, seed=0):
+    for step in play(
+        as_policy(batched(wander), problem), problem, episodes=episodes, steps=_TRIAL_STEPS, seed=0
+    ):
         prohibited = ~step.before.mask
         # In a dead end the mask hides it, but an action that surprised was prohibited too.
         prohibited[np.arange(len(step.actions)), step.actions] |= step.outcome.surprised

@@ -30,10 +30,10 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Evaluate one agent on a world."""
-    from planners.agents.catalog import fitting_planner, make_agent
     from planners.agents.tabled import TabledPlanner
+    from planners.catalog import fitting_planner, make_agent
+    from planners.defaults import default_episodes
     from planners.episodes import record_episodes, save_animation
-    from planners.evaluation.defaults import default_episodes
     from planners.evaluation.evaluate import evaluate
 
     _check_flags(episodes, steps, seed, gif, save)

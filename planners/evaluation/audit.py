@@ -20,8 +20,8 @@ from detenv.kernels.compiler import kernel
 from detenv.kernels.filter import Forecast, forecast_of, normalise, posteriors_of
 from detenv.kernels.rules import Rules, alarms_of, allow, best_nominal, is_safe
 from detenv.problem import Problem
-from planners.evaluation.policies import Policy
-from planners.evaluation.rollout import Transition, batch_size
+from planners.agents.policy import Policy, Seen, rows_of
+from planners.evaluation.rollout import Transition, batch_size, choice_of
 
 Audit: TypeAlias = Adversary | Literal["informed"]
 
@@ -119,7 +119,11 @@ class InformedObserver(Observer):
             states, owners = x[pairs], lanes[pairs]
             beliefs, masks = assumed[owners], np.ones((len(pairs), rules.rewards.shape[1]), bool)
             _fill_masks(rules, states, beliefs, alarms, owners, masks)
-            chosen = self._policy(states.copy(), beliefs, masks.copy())
+            t, _, _, _, y, readings, random = step.before
+            seen = Seen(
+                t, states.copy(), beliefs, masks.copy(), y[owners], readings[owners], random
+            )
+            chosen = choice_of(self._policy, rows_of(step.memory, owners), seen)
             real = states == step.before.x[owners]
             self._expect_same(chosen[real], step.actions[owners[real]])
             chosen[real] = step.actions[owners[real]]

@@ -9,9 +9,9 @@ from detenv import checks
 from detenv.adversary import Adversary
 from detenv.problem import Problem
 from planners.certify.bounds import bounds
+from planners.defaults import default_episodes
 from planners.evaluation.audit import Audit, checked_audit
 from planners.evaluation.comparison import Comparison, Run, standings
-from planners.evaluation.defaults import default_episodes
 from planners.evaluation.entrants import Lineup, blaming_agent, describe, named
 from planners.evaluation.evaluate import checked_settings, evaluate
 from planners.progress import progress_bar

@@ -12,8 +12,8 @@ from detenv.formats.errors import FilePath
 from detenv.problem import Problem
 from planners.evaluation.evaluate import Evaluation, Measures
 from planners.evaluation.records import json_ready, versions, write_csv, write_json
-from planners.evaluation.statistics import Estimate, across_seeds
 from planners.evaluation.suboptimality import CONFIDENCE, distance_from_optimum
+from planners.statistics import Estimate, across_seeds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 from detenv import checks
 from detenv.advice import Advice
 from detenv.problem import Problem
-from planners.agents.catalog import (
+from planners.agents.lookahead import Lookahead
+from planners.agents.planner import Planner
+from planners.catalog import (
     PLANNERS,
     check_planner,
     fitting_planner,
@@ -18,8 +20,6 @@ from planners.agents.catalog import (
     make_agent,
     parse_spec,
 )
-from planners.agents.lookahead import Lookahead
-from planners.agents.planner import Planner
 from planners.evaluation.evaluate import evaluate
 from planners.evaluation.policies import as_policy
 from planners.rl.algorithms import ALGORITHMS

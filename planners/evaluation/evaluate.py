@@ -10,12 +10,12 @@ from detenv import checks
 from detenv.advice import Advice, Keyword
 from detenv.arrays import Floats
 from detenv.problem import Problem
+from planners.defaults import default_steps
 from planners.evaluation.audit import Audit, checked_audit, observer_for
-from planners.evaluation.defaults import default_steps
 from planners.evaluation.policies import as_policy
 from planners.evaluation.rollout import play
-from planners.evaluation.statistics import Estimate
 from planners.progress import progress_bar
+from planners.statistics import Estimate
 
 _MOST_NUMBERS = 10**8
 _MOST_UNCOUNTED = 0.1  # The share of the discounted weight that default steps may leave out.
@@ -99,6 +99,8 @@ def evaluate(
     steps: int | None = None,
     seed: int = 0,
     audit: Audit | None = None,
+    deterministic: bool = True,
+    on_prohibited: str = "replace",
     progress: bool = False,
 ) -> Evaluation:
     """Play `episodes` of at most `steps` steps, with prohibited actions replaced as in the env.
@@ -114,7 +116,9 @@ def evaluate(
             deterministic agent, and asks it about every state it holds possible, at every step.
         progress: show a progress bar on a terminal.
     """
-    policy = as_policy(agent, checks.instance("problem", problem, Problem))
+    policy = as_policy(
+        agent, checks.instance("problem", problem, Problem), deterministic=deterministic
+    )
     steps_given = steps is not None
     episodes, steps, seed = checked_settings(problem, episodes, steps, seed)
     audit = checked_audit(audit, problem)
@@ -125,7 +129,9 @@ def evaluate(
     audited = totals[7:]
     with progress_bar("evaluating", episodes * steps, shown=progress) as report:
         done = 0
-        for step in play(policy, problem, episodes=episodes, steps=steps, seed=seed):
+        for step in play(
+            policy, problem, episodes=episodes, steps=steps, seed=seed, on_prohibited=on_prohibited
+        ):
             outcome, running = step.outcome, step.episodes
             returns[running] += problem.model.discount**step.t * outcome.reward
             lengths[running] += 1

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from detenv.drawing.style import COLORS, new_figure, plain
 from planners.evaluation.comparison import Comparison
-from planners.evaluation.statistics import Estimate
 from planners.evaluation.table import headline
+from planners.statistics import Estimate
 
 _AGENT, _AUDIT, _OPTIMUM, _SEED = COLORS[0], COLORS[1], COLORS[2], COLORS[6]
 _LONGEST_NAME = 36

@@ -2,19 +2,21 @@
 
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from detenv.arrays import Ints
+from detenv import checks
+from detenv.arrays import Floats, Ints
 from detenv.envs.copies import Copies
-from detenv.kernels.episode import Batch, Outcome
+from detenv.kernels.episode import Outcome
 from detenv.kernels.streams import Streams
 from detenv.problem import Problem
-from planners.evaluation.policies import Policy
+from planners.agents.policy import Memory, Policy, Seen, rows_of
 
 _BATCH_ENTRIES = 2**22
 _MOST_COPIES = 4096
+_SUM_TOLERANCE = 1e-4
 
 
 class Transition(NamedTuple):
@@ -22,11 +24,14 @@ class Transition(NamedTuple):
 
     t: int
     episodes: Ints  # their numbers
-    before: Batch
-    actions: Ints  # as the agent chose them
+    before: Seen
+    memory: Memory  # on which the agent chose
+    choice: Ints | Floats  # its actions, or the probabilities that they were drawn from
+    actions: Ints  # before any was replaced
     outcome: Outcome
     next_x: Ints
     y: Ints
+    readings: Ints
     seconds: float  # that the agent took to choose
 
 
@@ -36,31 +41,71 @@ def batch_size(problem: Problem) -> int:
 
 
 def play(
-    policy: Policy, problem: Problem, *, episodes: int, steps: int, seed: int
+    policy: Policy,
+    problem: Problem,
+    *,
+    episodes: int,
+    steps: int,
+    seed: int,
+    on_prohibited: str = "replace",
 ) -> Iterator[Transition]:
     """Play batches of episodes, one batch after another.
 
     Episode i draws two numbers a step from a stream that depends on `seed` and i alone, so
-    different agents meet the same luck.
+    different agents meet the same luck. Actions are drawn from a second such stream.
     """
-    generator = np.random.default_rng(seed)
+    luck, dice, random = (np.random.default_rng(key) for key in (seed, [seed, 1], [seed, 2]))
     size = batch_size(problem)
     for first in range(0, episodes, size):
         count = min(size, episodes - first)
-        copies = Copies(problem, count, Streams.independent(generator, count))
+        copies = Copies(
+            problem, count, Streams.independent(luck, count), on_prohibited=on_prohibited
+        )
         copies.reset()
+        roll, rolls = Streams.independent(dice, count), np.empty((count, 2))
         running, actions = np.arange(count, dtype=np.uint32), np.zeros(count, np.int64)
+        now, memory = copies.now, None
         for t in range(steps):
-            before = Batch._make([field.take(running, axis=0) for field in copies.now])
+            fields = now.x, now.belief, now.mask, now.y, now.y[:, None]
+            x, belief, mask, y, readings = (field.take(running, axis=0) for field in fields)
+            seen = Seen(t, x, belief, mask, y, readings, random)
             started = time.perf_counter()
-            actions[running] = chosen = policy(before.x, before.belief, before.mask)
+            memory = policy.remember(memory, seen)
+            chosen = choice = choice_of(policy, memory, seen)
             seconds = time.perf_counter() - started
-            outcome = Outcome._make(
-                [field.take(running) for field in copies.step(actions, running)]
-            )
-            next_x, y = copies.now.x.take(running), copies.now.y.take(running)
+            if choice.ndim == 2:
+                roll(running, rolls)
+                chosen = _drawn(choice, rolls[running, 0])
+            actions[running] = chosen
+            outcome = Outcome._make([part.take(running) for part in copies.step(actions, running)])
+            after = now.x[running], now.y[running], now.y[running, None]
             numbers = running.astype(np.int64) + first
-            yield Transition(t, numbers, before, chosen, outcome, next_x, y, seconds)
-            running = running[~outcome.terminated]
-            if not len(running):
+            yield Transition(t, numbers, seen, memory, choice, chosen, outcome, *after, seconds)
+            if outcome.terminated.all():
                 break
+            if outcome.terminated.any():
+                going_on = np.flatnonzero(~outcome.terminated)
+                running, memory = running[going_on], rows_of(memory, going_on)
+
+
+def choice_of(policy: Policy, memory: Memory, seen: Seen) -> Any:
+    """The policy's actions [B] or probabilities [B, U], checked."""
+    choice, shape = np.asarray(policy.choose(memory, seen)), seen.mask.shape
+    if choice.ndim != 2:
+        actions = checks.indices("the agent's actions", choice, shape[1])
+        if len(actions) != shape[0]:
+            raise ValueError(f"the agent gave {len(actions)} actions for {shape[0]} observations")
+        return actions
+    choice = checks.floats("the agent's probabilities", choice)
+    if choice.shape != shape:
+        raise ValueError(f"the agent's probabilities must be {shape}, got {choice.shape}")
+    sums = choice.sum(axis=1, keepdims=True)
+    if not (choice.min() >= 0 and np.abs(sums - 1).max() <= _SUM_TOLERANCE):
+        raise ValueError("the agent's probabilities must be at least 0, and each row must sum to 1")
+    return choice / sums
+
+
+def _drawn(probabilities: Floats, rolls: Floats) -> Ints:
+    cumulative = probabilities.cumsum(axis=1)
+    drawn: Ints = (cumulative <= rolls[:, None] * cumulative[:, -1:]).sum(axis=1)
+    return drawn

@@ -9,7 +9,7 @@ episode that has ended, and at least `worst_tail` for any other, so
 """
 
 from detenv.problem import Problem
-from planners.evaluation.statistics import Estimate
+from planners.statistics import Estimate
 
 CONFIDENCE = 0.975
 """That of one end of a 95% interval."""

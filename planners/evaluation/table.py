@@ -9,8 +9,8 @@ from itertools import zip_longest
 from rich.cells import cell_len
 
 from planners.evaluation.comparison import Comparison, Standing
-from planners.evaluation.statistics import Estimate
 from planners.evaluation.suboptimality import CONFIDENCE
+from planners.statistics import Estimate
 
 _GAP, _NAME_WIDTH, _NOTE_WIDTH = 2, 10, 80
 _UNKNOWN = "-"

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from planners.evaluation.statistics import Estimate
 from planners.paper.experiments import (
     BALANCED,
     HIDING,
@@ -19,6 +18,7 @@ from planners.paper.experiments import (
     Run,
     Weights,
 )
+from planners.statistics import Estimate
 
 _SMALL, _CONSIDERABLE = 0.1, 0.15  # The paper's own words for these changes.
 _CLOSE = _SMALL / 2

@@ -7,11 +7,11 @@ import numpy as np
 
 from detenv.loading import load
 from detenv.problem import Problem
-from planners.agents.catalog import make_agent
+from planners.catalog import make_agent
 from planners.episodes import Episode, record_episodes
 from planners.evaluation.evaluate import Evaluation, evaluate
-from planners.evaluation.statistics import Estimate
 from planners.progress import progress_bar
+from planners.statistics import Estimate
 
 Weights = tuple[float, float]
 """(w_nominal, w_detection)"""

@@ -7,7 +7,7 @@ from typing import Any
 
 from detenv import checks
 from detenv.problem import Problem
-from planners.agents.catalog import (
+from planners.catalog import (
     PLANNERS,
     check_planner,
     is_saved,

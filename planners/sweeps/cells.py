@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from detenv.problem import Problem
 from planners.evaluation.evaluate import evaluate
-from planners.evaluation.statistics import Estimate
+from planners.statistics import Estimate
 from planners.sweeps.agents import fresh_agent
 
 Weights = tuple[float, float]

@@ -19,9 +19,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from detenv.formats.errors import FileError, FilePath, blaming
-from planners.agents.catalog import parse_spec
+from planners.catalog import parse_spec
 from planners.evaluation.records import versions, write_json
-from planners.evaluation.statistics import Estimate
+from planners.statistics import Estimate
 from planners.sweeps.cells import Cell, Measures, spell_weights
 from planners.sweeps.settings import Settings
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from planners.evaluation.statistics import Estimate
+from planners.statistics import Estimate
 from planners.sweeps.agents import depends_on_seed
 from planners.sweeps.cells import Measures, Weights, spell_weights
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from detenv import checks
 from detenv.problem import Problem
-from planners.agents.catalog import fitting_planner
-from planners.evaluation.defaults import EPISODES_PER_POINT, default_episodes
+from planners.catalog import fitting_planner
+from planners.defaults import EPISODES_PER_POINT, default_episodes
 from planners.evaluation.evaluate import checked_settings
 from planners.search.fingerprint import fingerprint
 from planners.sweeps.agents import check_agent, ignores_weights

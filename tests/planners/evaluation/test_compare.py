@@ -9,8 +9,8 @@ from scipy import stats
 import detenv
 import planners
 from planners.evaluation import entrants
-from planners.evaluation.statistics import across_seeds
 from planners.evaluation.table import tabulate
+from planners.statistics import across_seeds
 
 SHORT = {"episodes": 50, "steps": 30, "seed": 4}
 

@@ -1,0 +1,65 @@
+"""The one protocol by which every agent is played: planners, learnt models and functions.
+
+B episodes run side by side. At each step, the first included, a policy is called twice:
+
+    memory = policy.remember(memory, seen)    # memory is None at the first step
+    choice = policy.choose(memory, seen)      # actions [B], or their probabilities [B, U]
+
+A memory is None, an array with a row for each episode, or a tuple or dict of memories. The caller
+drops the rows of episodes that end, and draws from probabilities with each episode's own stream.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from detenv.arrays import Bools, Floats, Ints
+
+Memory: TypeAlias = Any
+
+
+class Seen(NamedTuple):
+    """What B egos know at step t."""
+
+    t: int
+    x: Ints  # [B]
+    belief: Floats  # [B, X], the adversary's
+    mask: Bools  # [B, U]
+    y: Ints  # [B], the adversary's latest observation, as in the env's info
+    readings: Ints  # [B, K], the same for each sensor
+    random: np.random.Generator  # seeded, and apart from the episodes' luck
+
+
+class Policy(ABC):
+    """An agent, ready to be played.
+
+    Attributes:
+        private: why an observer who knows the policy could not work out its choice in every state,
+            such as "it remembers its own states". None if one could: the memory then follows from
+            the observations alone, and `choose` may be asked about states that the ego is not in.
+    """
+
+    private: str | None = None
+
+    def remember(self, memory: Memory, seen: Seen) -> Memory:
+        """The memory once it has taken in `seen`."""
+        return memory
+
+    @abstractmethod
+    def choose(self, memory: Memory, seen: Seen) -> Any:
+        """Integer actions [B], or probabilities [B, U] to draw them from."""
+
+
+def rows_of(memory: Memory, rows: Any) -> Memory:
+    """The memory of some of the episodes."""
+    if isinstance(memory, dict):
+        return {key: rows_of(part, rows) for key, part in memory.items()}
+    if isinstance(memory, tuple):
+        return tuple(rows_of(part, rows) for part in memory)
+    return None if memory is None else memory[rows]
+
+
+def objects(items: list[Any]) -> Memory:
+    """A memory that holds any one object for each episode."""
+    return np.fromiter(items, object, len(items))
