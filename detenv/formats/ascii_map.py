@@ -1,17 +1,16 @@
-"""ASCII maps: # wall, . free, S start, T target, R a free cell with a radar."""
+"""Maps in text: # or 1 a wall; ., 0 or a space free; S start, T target, G goal, R radar."""
 
-from collections import Counter
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from detenv.formats.description import Description, Place
 from detenv.formats.errors import FileError, FilePath
-from detenv.formats.text import filled_lines, quoted, read_text
+from detenv.formats.map_rows import map_rows
+from detenv.formats.symbols import Symbols, symbol_array
+from detenv.formats.text import read_text
 
-_MARKS = {"start": "S", "target": "T", "radars": "R"}
+_MARKS = {"start": "S", "target": "T", "goals": "G", "radars": "R"}
 
 
 def read_ascii_map(path: FilePath) -> Description:
@@ -20,35 +19,49 @@ def read_ascii_map(path: FilePath) -> Description:
 
 
 def parse_ascii_map(text: str, path: FilePath, *, first_line: int = 1) -> Description:
-    """The grid world drawn in `text`, which begins on `first_line` of `path`."""
-    rows = filled_lines(text, first=first_line)
-    if not rows:
-        raise FileError(path, first_line, "the map is empty")
-    [(usual_width, _)] = Counter(len(row) for _, row in rows).most_common(1)
-    symbols = symbol_array(rows, usual_width, "#.STR", path)
+    """The grid world drawn in `text`, which begins on `first_line` of `path`.
 
-    settings: dict[str, Any] = {"layout": symbols != "#"}
+    Its "layout" takes unknown symbols as free, until its "symbols" are resolved.
+    """
+    rows = map_rows(text, path, first_line)
+    floors, walls = _alphabet(set().union(*(row for _, row in rows)))
+    lines = [line for line, _ in rows]
+    symbols = Symbols(
+        symbol_array(rows, path), path, lines, floors, walls, "".join(_MARKS.values())
+    )
+    symbols.resolve()  # until load resolves
+    return Description({"layout": ~symbols.among(walls), "symbols": symbols}) | _marked(symbols)
+
+
+def _alphabet(used: set[str]) -> tuple[str, str]:
+    """The floors and the walls. Beside a #, digits and dashes could be terrain, or anything."""
+    if used & set("01") and not used & set("#."):
+        return "0 ", "1"
+    if used >= set("+-|") and "#" not in used:
+        return ". ", "+-|"
+    return ". ", "#\N{FULL BLOCK}" if "\N{FULL BLOCK}" in used else "#"
+
+
+def _marked(symbols: Symbols) -> Description:
+    found = {key: np.argwhere(symbols.array == mark).tolist() for key, mark in _MARKS.items()}
+    if len(found["start"]) > 1:
+        line = symbols.lines[found["start"][1][0]]
+        raise FileError(symbols.path, line, "a second S: a map has one start")
+    if found["goals"] and found["target"]:
+        cause = (
+            "G stands beside T, so the destination is unclear: write T on each cell that ends the "
+            "episode, or G on each goal that the ego may be dealt"
+        )
+        raise FileError(symbols.path, symbols.lines[found["goals"][0][0]], cause)
+    if len(found["goals"]) == 1:
+        found["target"] = found.pop("goals")
+
+    settings: dict[str, Any] = {}
     places: dict[str, Place] = {}
-    for key, mark in _MARKS.items():
-        for i, (row, column) in enumerate(np.argwhere(symbols == mark).tolist()):
+    for key, cells in found.items():
+        for i, (row, column) in enumerate(cells):
             settings.setdefault(key, []).append((row, column))
-            places[f"{key}[{i}]"] = (path, rows[row][0])
-    if "start[1]" in places:
-        raise FileError(*places["start[1]"], "a second S: a map has one start")
+            places[f"{key}[{i}]"] = (symbols.path, symbols.lines[row])
     if "start" in settings:
         [settings["start"]] = settings["start"]
     return Description(settings, places)
-
-
-def symbol_array(
-    rows: Sequence[tuple[int, str]], width: int, alphabet: str, path: FilePath
-) -> NDArray[np.str_]:
-    """The numbered lines of a map as a [rows, width] array of characters from `alphabet`."""
-    for line, row in rows:
-        if rest := row.lstrip(alphabet):
-            cause = f"unknown symbol {quoted(rest[0])} in column {len(row) - len(rest)}"
-            raise FileError(path, line, f"{cause}; this map may hold {' '.join(alphabet)}")
-        if len(row) != width:
-            cause = f"the map is ragged: this row has {len(row)} cells, not {width}"
-            raise FileError(path, line, cause)
-    return np.array([row for _, row in rows]).view("U1").reshape(len(rows), width)

@@ -3,18 +3,16 @@
 import os
 from pathlib import Path
 
-import numpy as np
-
 from detenv import checks
 from detenv.advice import Advice, Keyword
-from detenv.formats.ascii_map import symbol_array
 from detenv.formats.description import SCEN_KEYS, Description
 from detenv.formats.errors import FileError, FilePath, blaming
+from detenv.formats.symbols import Symbols, symbol_array
 from detenv.formats.text import filled_lines, is_count, quoted, read_text
 from detenv.worlds.cells import Cell
 from detenv.worlds.limits import within_limit
 
-_PASSABLE = ".GS"  # Ground, ground and swamp.
+_PASSABLE = ".GSE"  # Ground twice, swamp, and a warehouse's emitter.
 _BLOCKED = "@OTW"  # Out of bounds twice, trees, and water, which cannot be entered from land.
 
 
@@ -38,8 +36,10 @@ def read_movingai_map(path: FilePath) -> Description:
         raise FileError(path, lines[-1][0], cause)
     if len(rows) > height:
         raise FileError(path, rows[height][0], f"there are more rows than the height, {height}")
-    symbols = symbol_array(rows, int(header["width"]), _PASSABLE + _BLOCKED, path)
-    return Description({"layout": np.isin(symbols, list(_PASSABLE))})
+    array = symbol_array(rows, path, int(header["width"]))
+    symbols = Symbols(array, path, [line for line, _ in rows], _PASSABLE, _BLOCKED)
+    symbols.resolve()  # until load resolves
+    return Description({"layout": ~symbols.among(_BLOCKED), "symbols": symbols})
 
 
 def _read_header_line(text: str, header: dict[str, str]) -> None:

@@ -11,8 +11,8 @@ import numpy as np
 
 from detenv import checks, probabilities
 from detenv.arrays import Floats, Ints
-from detenv.formats.pomdp_tokens import END, NUMBER, Tokens
-from detenv.formats.text import is_count, quoted
+from detenv.formats.pomdp_tokens import END, Tokens
+from detenv.formats.text import NUMBER, is_count, quoted
 from detenv.formats.wildcards import ANY, WildcardTable
 from detenv.worlds.limits import within_limit
 

@@ -3,9 +3,8 @@
 import math
 import re
 
-from detenv.formats.text import filled_lines, quoted
+from detenv.formats.text import NUMBER, filled_lines, quoted
 
-NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 END = ""
 """What `peek` gives after the last word."""
 

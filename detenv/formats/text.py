@@ -1,10 +1,13 @@
 """Read text however it was saved."""
 
 import json
+import re
 from pathlib import Path
+from typing import Any
 
 from detenv.formats.errors import FileError, FilePath, blaming
 
+NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 """Stands for bytes of a legacy code page. Comments may hold them; which page is never guessed."""
 
@@ -22,6 +25,19 @@ def read_text(path: FilePath) -> str:
     if not text.strip():
         raise FileError(path, None, "the file is empty")
     return text
+
+
+def file_beside(path: FilePath, key: str, name: Any) -> Path:
+    """The file that `key` of the file at `path` names."""
+    if not isinstance(name, str):
+        raise ValueError(f"{key} must be a path in quotes, got {name!r}")
+    # Either slash is taken, so that a file written on Windows loads anywhere.
+    file = Path(path).parent / name.replace("\\", "/")
+    with blaming(path):
+        found = file.is_file()
+    if not found:
+        raise ValueError(f"{key} names {str(file)!r}, but there is no such file")
+    return file
 
 
 def filled_lines(text: str, *, first: int = 1) -> list[tuple[int, str]]:

@@ -1,0 +1,137 @@
+"""Find the cells in a map's text: side by side, spaced out, or in a table with separators."""
+
+import csv
+import re
+from typing import TypeAlias
+
+from detenv.formats.errors import FileError, FilePath
+from detenv.formats.symbols import Rows
+from detenv.formats.text import filled_lines, quoted
+
+_Table: TypeAlias = list[tuple[int, list[str]]]
+"""The cells of each line, after its number."""
+
+_SEPARATORS = "\t;,"  # Where both occur, a comma is a decimal mark.
+_FLOORS = {".", "0"}
+_VALUE = re.compile(r"-?\d[.,]\d+(e[+-]\d+)?|-1|100|255|true|false", re.IGNORECASE)
+
+
+def map_rows(text: str, path: FilePath, first_line: int) -> Rows:
+    """The rows in `text`, which begins on `first_line` of `path`. A blank cell is a space."""
+    text = text.replace("\N{NO-BREAK SPACE}", " ")
+    rows = filled_lines(text, first=first_line)
+    if not rows:
+        raise FileError(path, first_line, "the map is empty")
+    lines = list(enumerate(text.split("\n"), first_line))
+    lines = lines[rows[0][0] - first_line : rows[-1][0] - first_line + 1]
+    if table := _table(lines, path):
+        return [(line, _row(cells, path, line)) for line, cells in _body(table, path)]
+    if any(" " in row for _, row in rows):
+        return _drawn_with_spaces(lines, path)
+    return rows
+
+
+def _table(lines: Rows, path: FilePath) -> _Table | None:
+    """The cells, if something separates them. Brackets around rows, as in code, are dropped."""
+    lines = [(line, text) for line, text in lines if text.strip()]
+    if lines[0][1].lstrip().startswith("["):
+        bare = ((line, re.sub(r"^[\s\[]+|\][\s\],;]*$", "", text)) for line, text in lines)
+        lines = [(line, text) for line, text in bare if text]
+    for separator in _SEPARATORS:
+        if 2 * sum(separator in text.strip() for _, text in lines) <= len(lines) - 1:
+            continue
+        table = [(line, _split(text, separator, path, line)) for line, text in lines]
+        if _is_tabular(table):
+            return table
+    table = [(line, text.split()) for line, text in lines]
+    # Without a symbol for floor, a wide gap may hold cells.
+    has_floor = any(_symbol(cell) in _FLOORS for _, cells in table for cell in set(cells))
+    return table if has_floor and _is_tabular(table) else None
+
+
+def _split(text: str, separator: str, path: FilePath, line: int) -> list[str]:
+    try:
+        [cells] = csv.reader([text], delimiter=separator, skipinitialspace=True)
+    except csv.Error as error:
+        raise FileError(path, line, str(error)) from None
+    return [cell.strip() for cell in cells]
+
+
+def _is_tabular(table: _Table) -> bool:
+    """Whether most lines are several single cells, rather than runs of them."""
+    fitting = sum(len(cells) > 1 and all(map(_is_cell, set(cells))) for _, cells in table)
+    return 2 * fitting > sum(not _is_heading(cells) for _, cells in table)
+
+
+def _is_cell(cell: str) -> bool:
+    """Whether it is a symbol, or a value such as -1, 100 or TRUE that stands for one."""
+    return len(_symbol(cell)) <= 1 or _VALUE.fullmatch(cell) is not None
+
+
+def _is_heading(cells: list[str]) -> bool:
+    """Whether a line is a title or the names of the columns, with no cell of a map."""
+    filled = [_symbol(cell) for cell in cells if cell]
+    has_word = any(re.search("[a-z]{2}|[A-Za-z]_?[0-9]", cell) for cell in filled)
+    return has_word and _FLOORS.isdisjoint(filled) and not {"1", "True", "False"} & set(filled)
+
+
+def _body(table: _Table, path: FilePath) -> _Table:
+    """The table without what a spreadsheet or a data frame puts around it."""
+    while len(table) > 1 and _is_heading(table[0][1]):
+        table = table[1:]
+    table = _without_numbering(table)
+    if not any(_symbol(cell) in _FLOORS for _, cells in table for cell in set(cells)):
+        return table  # The empty cells are its floor.
+    table = [(line, cells) for line, cells in table if any(cells)]
+    margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in table)
+    for line, cells in table:
+        while not cells[-1]:
+            cells.pop()
+        del cells[:margin]
+        if "" in cells:
+            cause = f"column {cells.index('')} is empty, though other floor is written out: fill it"
+            raise FileError(path, line, cause)
+    return table
+
+
+def _without_numbering(table: _Table) -> _Table:
+    """Drop the numbers that pandas gives to columns and rows, if they cannot be cells."""
+    (_, head), *rest = table
+    is_indexed = head[0] == "" and _counts_up([cells[0] for _, cells in rest])
+    if is_indexed and _counts_up(head[1:]):
+        return [(line, cells[1:]) for line, cells in rest]
+    is_numbered = len(head) > 2 and _counts_up(head) and not any("2" in cells for _, cells in rest)
+    return rest if rest and is_numbered else table
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return len(cells) > 1 and cells == [str(i) for i in range(len(cells))]
+
+
+def _row(cells: list[str], path: FilePath, line: int) -> str:
+    symbols = {cell: _symbol(cell) or " " for cell in dict.fromkeys(cells)}
+    for cell, symbol in symbols.items():
+        if len(symbol) > 1:
+            cause = f"{quoted(cell)} in column {cells.index(cell)} is not one symbol"
+            raise FileError(path, line, f"{cause}: write 0 for floor and 1 for a wall")
+    return "".join(map(symbols.__getitem__, cells))
+
+
+def _symbol(cell: str) -> str:
+    """The cell, with a digit that is written as 1.0, 1,00 or 1.000e+00 made plain."""
+    digit = re.fullmatch(r"(\d)(?:[.,]0*)?(?:[eE]\+?0+)?", cell)
+    return digit[1] if digit else cell
+
+
+def _drawn_with_spaces(lines: Rows, path: FilePath) -> Rows:
+    """Rows in which a space is floor, so that only the indentation that all share is dropped."""
+    filled = [text for _, text in lines if text.strip()]
+    left = min(len(text) - len(text.lstrip()) for text in filled)
+    right = max(len(text.rstrip()) for text in filled)
+    rows = [(line, text[left:right]) for line, text in lines if text.strip() or len(text) >= right]
+    if any(row[1::2].strip() for _, row in rows):
+        return rows
+    if not any(row.strip(" STGR") for _, row in rows):
+        cause = "its spaces may be floor, or only gaps between cells: write floor as ."
+        raise FileError(path, rows[0][0], cause)
+    return [(line, row[::2]) for line, row in rows]
