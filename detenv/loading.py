@@ -12,38 +12,48 @@ from detenv import checks
 from detenv.adversary import Adversary
 from detenv.advice import Advice, Keyword
 from detenv.arrays import Bools
-from detenv.formats.ascii_map import read_ascii_map
 from detenv.formats.description import (
     ADVERSARY_KEYS,
+    EXPOSURE_KEYS,
+    GRAPH_KEYS,
     GRID_KEYS,
     MATRIX_KEYS,
+    PROBLEM_KEYS,
     SCEN_KEYS,
     WEIGHT_KEYS,
     Description,
 )
 from detenv.formats.errors import FileError, FilePath, blaming
+from detenv.formats.maps import MAP_READERS
 from detenv.formats.model_archive import read_model, same_model
-from detenv.formats.movingai import overlay_on_map, read_movingai_map
+from detenv.formats.movingai import overlay_on_map
 from detenv.formats.pomdp import read_pomdp
 from detenv.formats.scenario import read_scenario
 from detenv.model import Model
 from detenv.problem import Problem
+from detenv.worlds import exposures
 from detenv.worlds.builtin import WORLDS
-from detenv.worlds.gridworld import grid_world, warn_if_target_is_hidden
+from detenv.worlds.cells import Mark, listed
+from detenv.worlds.discount import warn_if_target_is_hidden
+from detenv.worlds.graph import Graph, graph_world
+from detenv.worlds.gridworld import grid_world
 
-Source: TypeAlias = Problem | Model | FilePath
+Source: TypeAlias = Problem | Model | FilePath | Graph | list[Any]
 
 _READERS: dict[str, Callable[[FilePath], Description]] = {
     ".toml": read_scenario,
-    ".txt": read_ascii_map,
-    ".map": read_movingai_map,
+    **MAP_READERS,
     ".pomdp": read_pomdp,
     ".mdp": read_pomdp,
     ".npz": read_model,
 }
-_PROBLEM_KEYS = (*WEIGHT_KEYS, *ADVERSARY_KEYS, "adversary")
-_KEYS_OFF_THE_MAP = ("discount", "rewards", "sensor", "observation_names")
+_KEYS_OFF_THE_MAP = ("discount", "rewards", "sensor", "sensors", "observation_names", "units")
 """What can change in a built grid world and leave its `grid` true."""
+_MEASURED_KEYS = (
+    *("start", "target", "goals", "radars", "cameras", "secrets"),
+    *("sigma", "reach", "radius"),
+)
+"""What `units` and `cell_size` give a meaning to."""
 
 
 def load(source: Source | None, /, **overrides: Any) -> Problem:
@@ -53,12 +63,13 @@ def load(source: Source | None, /, **overrides: Any) -> Problem:
         load("city.map", start=(11, 200), target=(235, 246), radars=[(109, 153)])
 
     Args:
-        source: a `Problem`, a `Model`, a built-in name ("three-state", "radar-grid", "corridors")
-            or the path of a .toml, .txt, .map, .POMDP, .MDP or .npz file.
+        source: a `Problem`, a `Model`, a built-in name such as "radar-grid", a list of edges, a
+            networkx graph, or the path of a scenario, a map, a .POMDP file or a saved model.
         overrides: the keywords of `Problem` and of `Adversary`, where `prior` may be "uniform".
-            For a grid world named or in a text file, those of `grid_world`; `scen`, a MovingAI
-            .scen file, and `scen_row`, counted from 0, also give a start and a target. For any
-            other source, those of `Model`, where `start` may be one state.
+            For a grid world that is named or drawn, those of `grid_world`; `scen`, a MovingAI
+            .scen file, and `scen_row`, counted from 0, also give a start and a target. For a
+            graph, `start`, `target`, `emits`, `directed`, `stay_cost`, `slip` and `discount`. For
+            any other source, those of `Model`, where `start` may be one state.
 
     Raises:
         FileError: if a file is missing or wrong.
@@ -69,22 +80,27 @@ def load(source: Source | None, /, **overrides: Any) -> Problem:
     described = _describe(source) if path is None else _read(path)
     _check_overrides(overrides, described)
     layer = Description(_implied_by(overrides) | overrides)
-    is_grid = "layout" in described.settings
-    described = overlay_on_map(described, layer) if is_grid else described | layer
+    if "layout" in described.settings:
+        _check_measures_hold(described, layer)
+        described = overlay_on_map(described, layer)
+    else:
+        described |= layer
     with described.blaming(path):
-        model = _build_grid(described) if is_grid else _build_from_matrices(described)
+        model = _build_model(described)
     with described.blaming(None):
         adversary = _build_adversary(model, described, overrides)
-        return Problem(adversary.model, adversary=adversary, **described.pick(WEIGHT_KEYS))
+        options = described.pick(WEIGHT_KEYS) | _exposure(model, described, layer)
+        return Problem(adversary.model, adversary=adversary, **options)
 
 
 def _path_of(source: object) -> Path | None:
     """The file that `source` names, if it is no object or built-in name."""
-    if isinstance(source, Problem | Model):
+    if isinstance(source, Problem | Model | Graph | list):
         return None
     if not isinstance(source, str | os.PathLike):
         raise ValueError(
-            f"problem must be a Problem, a Model, a built-in name or a path, got {source!r}"
+            "problem must be a Problem, a Model, a built-in name, a path, a list of edges or a "
+            f"networkx graph, got {source!r}"
         )
     path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's raises for an unknown user)
     with blaming(path):
@@ -109,6 +125,8 @@ def _read(path: Path) -> Description:
 def _describe(source: Source | None) -> Description:
     if isinstance(source, Model):
         return Description({"model": source})
+    if isinstance(source, Graph | list):
+        return Description({"edges": source})
     if not isinstance(source, Problem):
         return Description(WORLDS[checks.choice("world", str(source), WORLDS)])
     return Description(
@@ -117,6 +135,11 @@ def _describe(source: Source | None) -> Description:
             "w_nominal": source.w_nominal,
             "w_detection": source.w_detection,
             "surprise_cost": source.given_surprise_cost,
+            **{
+                key: given
+                for key in EXPOSURE_KEYS
+                if (given := getattr(source, key, None)) is not None
+            },
             **_options_of(source.adversary),
             "adversary": source.adversary,
         }
@@ -140,14 +163,36 @@ def _check_overrides(overrides: dict[str, Any], described: Description) -> None:
     keys: tuple[str, ...]
     if "layout" in described.settings:
         keys, kind = GRID_KEYS, "a grid world"
+    elif "edges" in described.settings:
+        keys, kind = GRAPH_KEYS, "a graph"
     elif model is not None and model.grid is not None:
         keys, kind = _KEYS_OFF_THE_MAP, "a grid world that is already built (load its name or map)"
     else:
         keys, kind = MATRIX_KEYS, "a model given by matrices"
     try:
-        checks.keys("keyword", overrides, (*_PROBLEM_KEYS, *keys))
+        checks.keys("keyword", overrides, (*PROBLEM_KEYS, "adversary", *keys))
     except ValueError as error:
         raise ValueError(f"for {kind}: {error}") from None
+
+
+def _check_measures_hold(base: Description, layer: Description) -> None:
+    """Refuse new units or cells that would move what was written in the old ones."""
+    before = {"units": "cells", "cell_size": None} | base.pick(("units", "cell_size"))
+    changed = [key for key, old in before.items() if layer.settings.get(key, old) != old]
+    if not changed or (changed == ["cell_size"] and before["units"] == "m"):
+        return
+    kept = base.kept_under(layer)
+    moved = [
+        key
+        for key in _MEASURED_KEYS
+        if kept.get(key) is not None
+        and not all(isinstance(item, Mark) for item in listed(key, kept[key]).values())
+    ]
+    if moved:
+        raise ValueError(
+            f"a new {changed[0]} would change the meaning of what this world already gives for "
+            f"{', '.join(moved)}: give that again too"
+        )
 
 
 def _implied_by(overrides: dict[str, Any]) -> dict[str, Any]:
@@ -164,9 +209,14 @@ def _implied_by(overrides: dict[str, Any]) -> dict[str, Any]:
     return implied
 
 
-def _build_grid(described: Description) -> Model:
-    keywords = described.pick(tuple(key for key in GRID_KEYS if key not in SCEN_KEYS))
-    return grid_world(described.settings["layout"], **keywords)
+def _build_model(described: Description) -> Model:
+    settings = described.settings
+    if "layout" in settings:
+        keywords = described.pick(tuple(key for key in GRID_KEYS if key not in SCEN_KEYS))
+        return grid_world(settings.get("symbols", settings["layout"]), **keywords)
+    if "edges" in settings:
+        return graph_world(**described.pick(GRAPH_KEYS))
+    return _build_from_matrices(described)
 
 
 def _build_from_matrices(described: Description) -> Model:
@@ -186,7 +236,7 @@ def _build_from_matrices(described: Description) -> Model:
 
 
 def _check_complete(arguments: dict[str, Any]) -> None:
-    for key in ("sensor", "rewards", "discount"):
+    for key in ("sensors" if "sensors" in arguments else "sensor", "rewards", "discount"):
         if arguments.get(key) is None:
             raise ValueError(
                 Advice(f"{key} is missing: write it in the file, or pass ", Keyword(key))
@@ -207,6 +257,18 @@ def _certainly_in(state: Any, model: Model) -> Bools:
         "start", state, below=model.n_states
     )
     return certain
+
+
+def _exposure(model: Model, described: Description, layer: Description) -> dict[str, Any]:
+    """The keywords that tell `Problem` what counts as being seen."""
+    given = described.pick(EXPOSURE_KEYS)
+    if "edges" in described.settings:
+        return exposures.on_graph(given)
+    if model.grid is None:
+        return given
+    # What a built problem hands on is in cells and states already.
+    written = layer.pick(EXPOSURE_KEYS) if "model" in described.settings else given
+    return given | exposures.on_map(written, model.grid, described.settings.get("units"))
 
 
 def _build_adversary(model: Model, described: Description, overrides: dict[str, Any]) -> Adversary:

@@ -29,7 +29,6 @@ def parse_ascii_map(text: str, path: FilePath, *, first_line: int = 1) -> Descri
     symbols = Symbols(
         symbol_array(rows, path), path, lines, floors, walls, "".join(_MARKS.values())
     )
-    symbols.resolve()  # until load resolves
     return Description({"layout": ~symbols.among(walls), "symbols": symbols}) | _marked(symbols)
 
 

@@ -14,14 +14,21 @@ Place: TypeAlias = tuple[FilePath, int | None]
 WEIGHT_KEYS = ("w_nominal", "w_detection", "surprise_cost")
 ADVERSARY_KEYS = ("prior", "ties", "temperature", "policy")
 SCEN_KEYS = ("scen", "scen_row")
+EXPOSURE_KEYS = ("exposure", "radius", "secrets")
+PROBLEM_KEYS = (*WEIGHT_KEYS, *EXPOSURE_KEYS, *ADVERSARY_KEYS)
 GRID_KEYS = (
-    *("start", "target", "radars", "cameras", "slip", "sigma", "metric", "cutoff", "discount"),
+    *("start", "target", "goals", "radars", "cameras", "sees_cell", "terrain", "slip", "discount"),
+    *("sigma", "metric", "cutoff", "reach", "occluded"),
+    *("resolution", "origin", "cell_size", "units"),
     *SCEN_KEYS,
 )
+GRAPH_KEYS = ("edges", "start", "target", "emits", "directed", "stay_cost", "slip", "discount")
 MATRIX_KEYS = (
-    *("transitions", "sensor", "rewards", "discount", "start", "terminal"),
+    *("transitions", "sensor", "sensors", "rewards", "discount", "start", "terminal"),
     *("state_names", "action_names", "observation_names"),
 )
+_RIVALS = (("target", "goals"), ("sensor", "sensors"), EXPOSURE_KEYS)
+"""Ways to say one thing. A later one replaces an earlier one."""
 
 
 @dataclass(frozen=True)
@@ -29,8 +36,8 @@ class Description:
     """A problem that is not built yet, so that later settings can override earlier ones.
 
     Attributes:
-        settings: by the keys above. A grid world also has a "layout", and a model that is already
-            built a "model".
+        settings: by the keys above. A grid world also has a "layout", and perhaps its "symbols". A
+            model that is already built is the "model".
         places: by the names that error messages use, such as "slip" or "radars[1].sigma".
     """
 
@@ -38,12 +45,22 @@ class Description:
     places: Mapping[str, Place] = field(default_factory=dict)
 
     def __or__(self, later: "Description") -> "Description":
-        kept = {
+        kept = self.kept_under(later)
+        places = {
             name: place
             for name, place in self.places.items()
-            if re.split(r"[.\[]", name)[0] not in later.settings
+            if re.split(r"[.\[]", name)[0] in kept
         }
-        return Description({**self.settings, **later.settings}, {**kept, **later.places})
+        return Description({**kept, **later.settings}, {**places, **later.places})
+
+    def kept_under(self, later: "Description") -> dict[str, Any]:
+        """The settings that `later` leaves standing."""
+        given = {key for key, value in later.settings.items() if value is not None}
+        gone = {key for rivals in _RIVALS if given.intersection(rivals) for key in rivals}
+        if "goals" in given and self.settings.get("goals") is None:
+            gone.update(EXPOSURE_KEYS)  # Goals bring an exposure of their own.
+        gone.update(later.settings)
+        return {key: value for key, value in self.settings.items() if key not in gone}
 
     def pick(self, keys: tuple[str, ...]) -> dict[str, Any]:
         """The settings that have one of these keys."""

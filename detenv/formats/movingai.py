@@ -38,7 +38,6 @@ def read_movingai_map(path: FilePath) -> Description:
         raise FileError(path, rows[height][0], f"there are more rows than the height, {height}")
     array = symbol_array(rows, path, int(header["width"]))
     symbols = Symbols(array, path, [line for line, _ in rows], _PASSABLE, _BLOCKED)
-    symbols.resolve()  # until load resolves
     return Description({"layout": ~symbols.among(_BLOCKED), "symbols": symbols})
 
 

@@ -1,29 +1,32 @@
-"""Scenario files: the keywords of `load`, written down in TOML beside a map or matrices."""
+"""Scenario files: the keywords of `load`, written down in TOML beside a world."""
 
 import re
 from collections.abc import Collection
-from pathlib import Path
+from itertools import chain
 from typing import Any
 
 from detenv import checks
 from detenv.formats.ascii_map import parse_ascii_map, read_ascii_map
 from detenv.formats.description import (
-    ADVERSARY_KEYS,
+    GRAPH_KEYS,
     GRID_KEYS,
     MATRIX_KEYS,
-    WEIGHT_KEYS,
+    PROBLEM_KEYS,
     Description,
 )
 from detenv.formats.errors import FileError, FilePath, blaming
-from detenv.formats.movingai import overlay_on_map, read_movingai_map
-from detenv.formats.text import read_text
+from detenv.formats.maps import MAP_READERS
+from detenv.formats.movingai import overlay_on_map
+from detenv.formats.text import file_beside, read_text
 from detenv.formats.toml import parse_toml
-from detenv.worlds.sensors import RADAR_KEYS
+from detenv.worlds.cells import is_list
+from detenv.worlds.sensors import CAMERA_KEYS, RADAR_KEYS
 
 VERSION = 1
 
-_MAP_KEYS = ("map", "map_file")
-_COMMON_KEYS = ("version", *WEIGHT_KEYS, *ADVERSARY_KEYS)
+_COMMON_KEYS = ("version", *PROBLEM_KEYS)
+_KINDS = {"map": GRID_KEYS, "map_file": GRID_KEYS, "edges": GRAPH_KEYS, "transitions": MATRIX_KEYS}
+"""The keys that give a world, and those that go with each."""
 
 
 def read_scenario(path: FilePath) -> Description:
@@ -32,15 +35,14 @@ def read_scenario(path: FilePath) -> Description:
     settings, lines = parse_toml(text, path)
     _check_keys(settings, lines, path)
     written = Description(settings, {name: (path, line) for name, line in lines.items()})
-    if "transitions" in settings:
+    if "transitions" in settings or "edges" in settings:
         return written
     with written.blaming(path):
         if "scen" in settings:
-            settings["scen"] = _file_beside(path, "scen", settings["scen"])
+            settings["scen"] = file_beside(path, "scen", settings["scen"])
         if "map_file" in settings:
-            file = _file_beside(path, "map_file", settings["map_file"])
-            read = read_movingai_map if file.suffix.lower() == ".map" else read_ascii_map
-            drawn = read(file)
+            file = file_beside(path, "map_file", settings["map_file"])
+            drawn = MAP_READERS.get(file.suffix.lower(), read_ascii_map)(file)
         else:
             drawn = _inline_map(settings["map"], text, path, lines.get("map", 1))
         return overlay_on_map(drawn, written)
@@ -53,43 +55,35 @@ def _check_keys(settings: dict[str, Any], lines: dict[str, int], path: FilePath)
     with blaming(path, lines.get("version")):
         if version is not None and checks.integer("version", version) != VERSION:
             raise ValueError(f"format version {version} is unknown: this detenv reads {VERSION}")
-    kinds = [key for key in settings if key in (*_MAP_KEYS, "transitions")]
-    grid_keys = (*_MAP_KEYS, *GRID_KEYS)
-    known = dict.fromkeys((*_COMMON_KEYS, *grid_keys, *MATRIX_KEYS))
+    kinds = [key for key in settings if key in _KINDS]
+    known = dict.fromkeys(chain(_COMMON_KEYS, _KINDS, *_KINDS.values()))
     for key in settings:
         with blaming(path, lines.get(key)):
             checks.choice("key", key, known)
-    _check_placement(lines, known, path)
+    _check_placement(settings, lines, known, path)
     if version is None:
         raise FileError(path, 1, f"the format version is missing: begin with version = {VERSION}")
     if not kinds:
-        raise FileError(path, None, "it describes no world: give map, map_file or transitions")
-    suitable = (*_COMMON_KEYS, kinds[0], *(GRID_KEYS if kinds[0] in _MAP_KEYS else MATRIX_KEYS))
+        raise FileError(path, None, f"it describes no world: give one of {', '.join(_KINDS)}")
+    suitable = (*_COMMON_KEYS, kinds[0], *_KINDS[kinds[0]])
     for key in settings:
         if key not in suitable:
             raise FileError(path, lines.get(key), f"{key} does not go with {kinds[0]}")
 
 
-def _check_placement(lines: dict[str, int], known: Collection[str], path: FilePath) -> None:
+def _check_placement(
+    settings: dict[str, Any], lines: dict[str, int], known: Collection[str], path: FilePath
+) -> None:
     """A key that is added at the end of a file lands inside its last table."""
+    edges = settings.get("edges")
+    places = [end for edge in edges if is_list(edge) for end in edge] if is_list(edges) else []
+    own_keys = {"radars": RADAR_KEYS, "cameras": CAMERA_KEYS, "emits": places}
     for name, line in lines.items():
         table, dot, key = name.partition(".")
         kind = table.partition("[")[0]
-        if dot and key in known and not (kind == "radars" and key in RADAR_KEYS):
+        if dot and key in known and key not in own_keys.get(kind, ()):
             cause = f"{key} follows the heading of {table}, and so belongs to it: move it higher up"
             raise FileError(path, line, cause)
-
-
-def _file_beside(scenario: FilePath, key: str, name: Any) -> Path:
-    if not isinstance(name, str):
-        raise ValueError(f"{key} must be a path in quotes, got {name!r}")
-    # Either slash is taken, so that a scenario written on Windows loads anywhere.
-    file = Path(scenario).parent / name.replace("\\", "/")
-    with blaming(scenario):
-        found = file.is_file()
-    if not found:
-        raise ValueError(f"{key} names {str(file)!r}, but there is no such file")
-    return file
 
 
 def _inline_map(drawing: Any, text: str, path: FilePath, line: int) -> Description:

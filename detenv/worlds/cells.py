@@ -1,7 +1,7 @@
 """Checks of the cells that users name."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,9 +11,16 @@ Cell: TypeAlias = tuple[int, int]
 """(row, column), counted from 0 at the top left."""
 
 
+class Mark(NamedTuple):
+    """A cell of a map as it was drawn, whatever the `units` and the `cell_size`."""
+
+    row: int
+    column: int
+
+
 def checked_cell(name: str, given: Any, shape: tuple[int, ...]) -> Cell:
     """A cell of a map of this shape."""
-    if not _is_list(given) or len(given) != 2:
+    if not is_list(given) or len(given) != 2:
         raise ValueError(f"{name} must be a cell (row, column), got {given!r}")
     row = checks.integer(f"the row of {name}", given[0], below=shape[0])
     column = checks.integer(f"the column of {name}", given[1], below=shape[1])
@@ -27,16 +34,24 @@ def checked_cells(name: str, given: Any, shape: tuple[int, ...]) -> tuple[Cell, 
 
 def listed(name: str, given: Any) -> dict[str, Any]:
     """The items of a list of cells or dicts, by their names in messages. One may stand alone."""
-    if _is_list(given) and (len(given) == 0 or any(map(_is_item, given))):
+    if is_list(given) and (len(given) == 0 or any(map(_is_item, given))):
         return {f"{name}[{i}]": item for i, item in enumerate(given)}
     return {name: given}
 
 
-def _is_list(value: Any) -> bool:
+def fields_of(name: str, item: Any, known: Sequence[str]) -> dict[str, Any]:
+    """The entries of `item` if it is a dict, and none if it is not."""
+    fields = dict(item) if isinstance(item, Mapping) else {}
+    checks.keys("key", (f"{name}.{key}" for key in fields), [f"{name}.{key}" for key in known])
+    return fields
+
+
+def is_list(value: Any) -> bool:
+    """Whether `value` is a list, a tuple or an array."""
     if isinstance(value, np.ndarray):
         return value.ndim > 0
     return isinstance(value, Sequence) and not isinstance(value, str | bytes)
 
 
 def _is_item(value: Any) -> bool:
-    return _is_list(value) or isinstance(value, Mapping)
+    return is_list(value) or isinstance(value, Mapping)

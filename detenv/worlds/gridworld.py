@@ -1,37 +1,50 @@
 """The grid-world builder: walk to a target past radars and cameras."""
 
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from detenv.advice import Advice, Keyword
-from detenv.arrays import Csr
+from detenv.arrays import Bools, Csr, Floats
 from detenv.formats.ascii_map import parse_ascii_map
+from detenv.formats.symbols import Symbols
 from detenv.model import Model
 from detenv.worlds import sensors
-from detenv.worlds.cells import Cell
-from detenv.worlds.grid import MOVES, Grid, checked_layout
+from detenv.worlds.cells import listed
+from detenv.worlds.discount import fitting_discount, warn_if_target_is_hidden
+from detenv.worlds.frame import Ruler, measure, pooled
+from detenv.worlds.grid import MOVES, Grid, checked_costs, checked_layout
+from detenv.worlds.limits import within_limit
 
-_FAINT = 1e-4
-"""A target discounted below this is lost among detection costs, and soon among ties."""
+Position: TypeAlias = tuple[float, float]
+"""A cell (row, column), or (x, y) in metres."""
 
 
 def grid_world(
-    layout: str | ArrayLike,
+    layout: str | ArrayLike | Symbols,
     *,
-    start: Cell | None = None,
-    target: Cell | Sequence[Cell] | None = None,
-    radars: Sequence[Cell | Mapping[str, Any]] | None = None,
+    start: Position | None = None,
+    target: Position | Sequence[Position] | None = None,
+    goals: Sequence[Position] | None = None,
+    radars: Sequence[Position | Mapping[str, Any]] | None = None,
     cameras: Sequence[Mapping[str, Any]] | None = None,
+    sees_cell: bool = False,
+    terrain: Mapping[str, float] | ArrayLike | None = None,
     slip: float = 0.1,
-    sigma: float = 1.0,
+    sigma: float | None = None,
     metric: str = "l1",
     cutoff: float | None = None,
+    reach: float | None = None,
+    occluded: bool | None = None,
     discount: float | None = None,
+    resolution: float | None = None,
+    origin: Sequence[float] | None = None,
+    cell_size: float | None = None,
+    units: str = "cells",
 ) -> Model:
     """A walk from `start` to a `target` at a reward of -1 a step. Cells are (row, column).
 
@@ -39,42 +52,106 @@ def grid_world(
     observation is the readings of all the sensors together.
 
     Args:
-        layout: an ASCII map (# wall, . free, S start, T target, R radar), whose marks the keywords
-            override; or a [rows, columns] array of bools, True where free.
+        layout: an ASCII map (# wall, . free, S start, T target, G goal, R radar), whose marks the
+            keywords override; or a [rows, columns] array of bools, True where free.
         start: a cell.
         target: a cell, or a list of them.
-        radars: cells, or dicts of a "cell" and that radar's own "sigma", "metric" or "cutoff".
-        cameras: dicts of a region (two "corners", a list of "cells", or both) and the chance of an
-            alarm with the ego inside it ("detection", 0.9) and outside it ("false_alarm", 0.05).
+        goals: cells, in place of `target`. The ego is dealt one, and the adversary is not told
+            which. State = goal's index × free cells + cell's index.
+        radars: cells, or dicts of a "cell" and that radar's own "sigma", "metric", "cutoff",
+            "reach" or "occluded". A radar that cannot see the ego reads -1.
+        cameras: dicts of what each watches, and of the chance of an alarm with the ego there
+            ("detection", 0.9) and elsewhere ("false_alarm", 0.05). It watches a region (two
+            "corners", a list of "cells", or both), or what it sees from its "cell", given its
+            "facing" and "angle" in degrees, "reach" and "occluded".
+        sees_cell: add a sensor that reads the ego's cell exactly.
+        terrain: the cost of a step from each cell, as a dict by the map's symbols or as an array.
         slip: the chance of making one of the four other moves instead.
-        sigma: the standard deviation of a radar's reading of its range, in cells.
+        sigma: the standard deviation of a radar's reading of its range; one cell by default.
         metric: range is "l1" (Manhattan) or "l2" (Euclidean).
         cutoff: readings more than this many sigmas off are impossible. By default `math.inf` if
             states × observations then stays within 20,000, and otherwise 4.
+        reach: how far radars and pointed cameras see; without limit by default.
+        occluded: whether walls block their sight. By default they block only the cameras'.
         discount: by default max(0.95, 1 - 1 / 2d), for a shortest path of d steps.
+        resolution: the metres to a cell of `layout`.
+        origin: (x, y) or (x, y, yaw) of its lower-left corner, in metres and radians.
+        cell_size: coarsen it to cells of this many metres. One that holds any wall is a wall.
+        units: "m" takes every position as (x, y), and every length, in metres.
     """
     marks = parse_ascii_map(layout, "layout").settings if isinstance(layout, str) else {}
-    free = checked_layout(marks.get("layout", layout))
+    free, costs = _ground(marks.get("symbols", layout), terrain)
     start = marks.get("start") if start is None else start
-    target = marks.get("target") if target is None else target
     radars = marks.get("radars") if radars is None else radars
+    if target is None and goals is None:
+        target, goals = marks.get("target"), marks.get("goals")
+    _check_complete(start, target, goals, radars, cameras, sensors.flag("sees_cell", sees_cell))
+
+    frame, ruler = measure(free.shape, resolution, origin, cell_size, units)
+    free = pooled(np.logical_and, free, ruler)
+    if costs is not None:
+        costs = pooled(np.add, costs, ruler) / pooled(np.add, np.ones_like(costs), ruler)
+    coarser = Advice("give a larger ", Keyword("cell_size")) if frame else ""
+    within_limit("the map", int(free.sum()), "states", advice=coarser)
+
+    shared = {"sigma": sigma, "metric": metric, "cutoff": cutoff}
+    shared |= {"reach": reach, "occluded": occluded}
+    ranging = sensors.checked_radars(() if radars is None else radars, free, ruler, shared)
+    watching = sensors.checked_cameras(() if cameras is None else cameras, free, ruler, shared)
+    pointed = [camera.cell for camera in watching if camera.cell]
+    for key in sensors.SIGHT_KEYS:
+        if shared[key] is not None and not ranging and not pointed:
+            raise ValueError(f"{key} applies to radars and pointed cameras, and there are none")
+    views = [radar.sees for radar in ranging] + [camera.sees for camera in watching]
+    coverage = np.array(views, np.bool_).reshape(-1, *free.shape)
+
+    name, ends = ("target", target) if goals is None else ("goals", goals)
+    first, last = ruler.cell("start", start), ruler.cells(name, ends)
+    with _noting_the_coarsening(ruler):
+        grid = Grid(
+            free,
+            first,
+            last[0] if name in listed(name, ends) else last,
+            [radar.cell for radar in ranging],
+            are_goals=goals is not None,
+            cameras=pointed,
+            watched=np.argwhere(coverage[len(ranging) :].any(axis=0)),
+            coverage=coverage,
+            costs=costs,
+            frame=frame,
+        )
+    at_start = (grid.cells == grid.start).all(axis=1)
+    step_costs = np.ones(len(grid.cells)) if costs is None else costs[tuple(grid.cells.T)]
+    sensor, observation_names = sensors.combine(
+        sensors.sensors_on(grid, ranging, watching, sees_cell=sees_cell), grid.cells
+    )
+    model = Model(
+        _transitions(grid, sensors.probability("slip", slip)),
+        sensor=sensor,
+        rewards=np.repeat(-step_costs[:, None], len(MOVES), axis=1),
+        discount=fitting_discount(grid.effort()) if discount is None else discount,
+        start=at_start / at_start.sum(),
+        terminal=grid.terminal_states(),
+        action_names=list(MOVES),
+        observation_names=observation_names,
+        grid=grid,
+    )
+    warn_if_target_is_hidden(model)
+    return model
+
+
+def _check_complete(
+    start: object, target: object, goals: object, radars: object, cameras: object, sees_cell: bool
+) -> None:
     if start is None:
-        raise ValueError(
-            Advice(
-                "there is no start: give ",
-                Keyword("start", "(row, column)"),
-                ", or an S on an ASCII map",
-            )
-        )
-    if target is None:
-        raise ValueError(
-            Advice(
-                "there is no target: give ",
-                Keyword("target", "(row, column)"),
-                ", or a T on an ASCII map",
-            )
-        )
-    if radars is None and cameras is None:
+        give = Keyword("start", "(row, column)")
+        raise ValueError(Advice("there is no start: give ", give, ", or an S on an ASCII map"))
+    if target is None and goals is None:
+        give = Keyword("target", "(row, column)")
+        raise ValueError(Advice("there is no target: give ", give, ", or a T on an ASCII map"))
+    if target is not None and goals is not None:
+        raise ValueError("goals takes the place of target: give only one of them")
+    if radars is None and cameras is None and not sees_cell:
         raise ValueError(
             Advice(
                 "nothing watches: give ",
@@ -85,43 +162,28 @@ def grid_world(
             )
         )
 
-    ranging = sensors.checked_radars(
-        () if radars is None else radars, free.shape, sigma=sigma, metric=metric, cutoff=cutoff
-    )
-    watching = sensors.checked_cameras(() if cameras is None else cameras, free.shape)
-    watched = np.argwhere(free & np.any([camera.region for camera in watching], axis=0))
-    grid = Grid(free, start, target, [radar.cell for radar in ranging], watched=watched)
-    sensor, observation_names = sensors.combine(ranging, watching, grid.cells)
-    model = Model(
-        _transitions(grid, sensors.probability("slip", slip)),
-        sensor,
-        np.full((len(grid.cells), len(MOVES)), -1.0),
-        _fitting_discount(grid) if discount is None else discount,
-        start=(grid.cells == grid.start).all(axis=1),
-        terminal=grid.states_at(grid.targets),
-        action_names=list(MOVES),
-        observation_names=observation_names,
-        grid=grid,
-    )
-    warn_if_target_is_hidden(model)
-    return model
+
+def _ground(layout: Any, terrain: Any) -> tuple[Bools, Floats | None]:
+    """The free cells and their costs, as they were drawn."""
+    legend = terrain if isinstance(terrain, Mapping) else None
+    costs = None
+    if isinstance(layout, Symbols):
+        layout, costs = layout.resolve(legend)
+    elif legend is not None:
+        raise ValueError("terrain must be an array of costs, since this map has no symbols")
+    free = checked_layout(layout)
+    return free, checked_costs(terrain, free) if legend is None and terrain is not None else costs
 
 
-def warn_if_target_is_hidden(model: Model) -> None:
-    """Warn if the discount leaves the ego of a grid world no reason to set out."""
-    if model.grid is not None and (worth := model.discount**model.grid.distance) < _FAINT:
-        warnings.warn(
-            Advice(
-                f"discount={model.discount:g} hides the target: {model.grid.distance} steps away, "
-                f"it is discounted to {worth:.0e}, so the agent may never get there. Try ",
-                Keyword("discount", f"{_fitting_discount(model.grid):.6g}"),
-            ),
-            stacklevel=3,
-        )
-
-
-def _fitting_discount(grid: Grid) -> float:
-    return max(0.95, 1 - 1 / (2 * grid.distance))
+@contextmanager
+def _noting_the_coarsening(ruler: Ruler) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if ruler.scale == 1:
+            raise
+        note = " (after coarsening to cell_size, where a cell that holds any wall is a wall)"
+        raise type(error)(Advice(Advice.of(error), note)) from None
 
 
 def _transitions(grid: Grid, slip: float) -> list[Csr]:

@@ -1,5 +1,6 @@
 """How large a model a short description may ask for. Checked before anything is allocated."""
 
+from detenv.advice import Advice
 from detenv.checks import TooLargeError
 
 LIMITS = {
@@ -15,5 +16,5 @@ def within_limit(subject: str, count: int, unit: str, *, advice: str = "") -> in
     """`count`, unless `subject` needs more of this `unit` than `LIMITS` allows."""
     if count > LIMITS[unit]:
         cause = f"{subject} needs {count:,} {unit}, over the limit of {LIMITS[unit]:,}"
-        raise TooLargeError(f"{cause}: {advice}" if advice else cause)
+        raise TooLargeError(Advice(f"{cause}: ", advice) if advice else cause)
     return count

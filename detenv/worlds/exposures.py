@@ -1,0 +1,47 @@
+"""A radius and secrets in the terms of a map or a graph, as `Problem` takes them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from detenv import checks
+from detenv.worlds.cells import fields_of, is_list
+from detenv.worlds.frame import REGION_KEYS, Ruler, ruler_of
+from detenv.worlds.grid import Grid
+
+
+def on_map(given: dict[str, Any], grid: Grid, units: str | None) -> dict[str, Any]:
+    """`given`, in cells. A secret may be a region. `units` are by default those of the map."""
+    ruler, converted = ruler_of(grid.free.shape, grid.frame, units), dict(given)
+    if given.get("radius") is not None and ruler.metres:
+        converted["radius"] = ruler.length(checks.number("radius", given["radius"], least=0))
+    if is_list(given.get("secrets")):
+        converted["secrets"] = [
+            _cells_of(f"secrets[{i}]", secret, grid, ruler)
+            for i, secret in enumerate(given["secrets"])
+        ]
+    return converted
+
+
+def on_graph(given: dict[str, Any]) -> dict[str, Any]:
+    """`given`, with each place in a secret by its name, so that node 3 is not taken for state 3."""
+    if not is_list(given.get("secrets")):
+        return given
+    secrets = [list(map(str, item)) if _is_set(item) else item for item in given["secrets"]]
+    return given | {"secrets": secrets}
+
+
+def _cells_of(name: str, secret: Any, grid: Grid, ruler: Ruler) -> Any:
+    if isinstance(secret, Mapping):
+        region = ruler.region(name, fields_of(name, secret, REGION_KEYS)) & grid.free
+        if not region.any():
+            raise ValueError(f"{name} holds no free cell")
+        return list(map(tuple, np.argwhere(region).tolist()))
+    if ruler.metres is None or not _is_set(secret):
+        return secret
+    return list(dict.fromkeys(ruler.cell(f"{name}[{i}]", item) for i, item in enumerate(secret)))
+
+
+def _is_set(value: Any) -> bool:
+    return is_list(value) or isinstance(value, set | frozenset)
