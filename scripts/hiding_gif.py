@@ -13,7 +13,7 @@ import planners
 from detenv.drawing.frames import as_frame
 from detenv.drawing.gif import save_gif
 from detenv.drawing.ink import write
-from planners.episodes import most_typical, record_episodes
+from planners.evaluation.episodes import most_typical, record_episodes
 
 problem = detenv.load("radar-grid")
 agents = {"nominal": planners.Nominal(problem), "evasive": planners.RecedingHorizon(problem)}

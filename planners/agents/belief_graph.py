@@ -12,8 +12,8 @@ from detenv.advice import Advice, Agent
 from detenv.arrays import Floats, Ints
 from detenv.kernels.filter import FLOOR
 from detenv.problem import Problem
+from detenv.progress import progress_bar
 from planners.agents.tabled import TabledPlanner
-from planners.progress import progress_bar
 from planners.search import graph
 from planners.search.exploration import explore, try_out
 from planners.search.limits import checked_limit, spell

@@ -11,8 +11,8 @@ from detenv import checks
 from detenv.advice import Advice, Agent
 from detenv.arrays import Floats, Ints
 from detenv.problem import Problem
+from detenv.progress import progress_bar
 from planners.agents.tabled import TabledPlanner
-from planners.progress import progress_bar
 from planners.search import graph
 from planners.search.limits import checked_limit, spell
 from planners.search.simplex import Simplex, count_points

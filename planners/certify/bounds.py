@@ -10,12 +10,12 @@ from detenv.arrays import Floats
 from detenv.envs.contract import opening
 from detenv.kernels.filter import posteriors_of
 from detenv.problem import Problem
+from detenv.progress import progress_bar
 from planners.agents.planner import Observation, read_observation
 from planners.certify.hull import sharpen
 from planners.certify.leaves import blind_leaves
 from planners.certify.schedule import thresholds
 from planners.certify.search import Search
-from planners.progress import progress_bar
 
 _ROUNDING = 1e-9
 _HULL_SHARE = 0.8

@@ -33,7 +33,7 @@ def run(
     from planners.agents.tabled import TabledPlanner
     from planners.catalog import fitting_planner, make_agent
     from planners.defaults import default_episodes
-    from planners.episodes import record_episodes, save_animation
+    from planners.evaluation.episodes import record_episodes, save_animation
     from planners.evaluation.evaluate import evaluate
 
     _check_flags(episodes, steps, seed, gif, save)

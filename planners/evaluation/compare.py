@@ -8,13 +8,13 @@ import numpy as np
 from detenv import checks
 from detenv.adversary import Adversary
 from detenv.problem import Problem
+from detenv.progress import progress_bar
 from planners.certify.bounds import bounds
 from planners.defaults import default_episodes
 from planners.evaluation.audit import Audit, checked_audit
 from planners.evaluation.comparison import Comparison, Run, standings
 from planners.evaluation.entrants import Lineup, blaming_agent, describe, named
 from planners.evaluation.evaluate import checked_settings, evaluate
-from planners.progress import progress_bar
 from planners.search.fingerprint import fingerprint
 
 __all__ = ["Comparison", "compare"]

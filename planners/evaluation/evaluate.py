@@ -10,11 +10,11 @@ from detenv import checks
 from detenv.advice import Advice, Keyword
 from detenv.arrays import Floats
 from detenv.problem import Problem
+from detenv.progress import progress_bar
 from planners.defaults import default_steps
 from planners.evaluation.audit import Audit, checked_audit, observer_for
 from planners.evaluation.policies import as_policy
 from planners.evaluation.rollout import play
-from planners.progress import progress_bar
 from planners.statistics import Estimate
 
 _MOST_NUMBERS = 10**8

@@ -7,10 +7,10 @@ import numpy as np
 
 from detenv.loading import load
 from detenv.problem import Problem
+from detenv.progress import progress_bar
 from planners.catalog import make_agent
-from planners.episodes import Episode, record_episodes
+from planners.evaluation.episodes import Episode, record_episodes
 from planners.evaluation.evaluate import Evaluation, evaluate
-from planners.progress import progress_bar
 from planners.statistics import Estimate
 
 Weights = tuple[float, float]

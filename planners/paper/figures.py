@@ -13,7 +13,7 @@ from matplotlib.patches import Patch, Rectangle
 
 from detenv.drawing.style import COLORS, new_figure, save_figure
 from detenv.worlds.grid import Grid
-from planners.episodes import Episode
+from planners.evaluation.episodes import Episode
 from planners.paper.experiments import (
     METHODS,
     RECEDING_HORIZON,

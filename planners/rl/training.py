@@ -7,8 +7,8 @@ from typing import Any
 
 from detenv import checks
 from detenv.problem import Problem
+from detenv.progress import progress_bar
 from planners.evaluation.defaults import default_steps
-from planners.progress import progress_bar
 from planners.rl.algorithms import algorithm_named
 
 _ONE_THREAD_STATES = 1000

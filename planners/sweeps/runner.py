@@ -9,7 +9,7 @@ from typing import Any
 from detenv import checks
 from detenv.formats.errors import FilePath
 from detenv.problem import Problem
-from planners.progress import progress_bar
+from detenv.progress import progress_bar
 from planners.sweeps.cells import Cell, Failure, Measures, RunCells
 from planners.sweeps.cluster import dask_workers
 from planners.sweeps.folder import Folder, open_folder

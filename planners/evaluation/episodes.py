@@ -12,9 +12,9 @@ from detenv.drawing.renderer import RENDER_FPS
 from detenv.drawing.scene import Scene
 from detenv.formats.errors import FilePath
 from detenv.problem import Problem
+from detenv.progress import progress_bar
 from planners.evaluation.policies import as_policy
 from planners.evaluation.rollout import play
-from planners.progress import progress_bar
 
 _MOST_FRAMES = 250
 _LONGEST_SECONDS, _FASTEST_FPS = 15, 20

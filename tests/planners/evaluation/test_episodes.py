@@ -8,9 +8,9 @@ from PIL import Image, ImageSequence
 import detenv
 import planners
 from detenv.drawing.frames import as_frame
-from planners.episodes import Episode, most_typical, record_episodes, save_animation
+from planners.evaluation.episodes import Episode, most_typical, record_episodes, save_animation
 
-SCRIPT = Path(__file__).parents[2] / "scripts" / "hiding_gif.py"
+SCRIPT = Path(__file__).parents[3] / "scripts" / "hiding_gif.py"
 
 
 def test_recorded_episodes_are_those_evaluated_and_replay_their_beliefs():
