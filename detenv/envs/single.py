@@ -10,12 +10,11 @@ from detenv.arrays import Bools, Floats, Ints
 from detenv.drawing.renderer import RENDER_FPS, RENDER_MODES, Renderer
 from detenv.envs import contract
 from detenv.envs.copies import Copies
+from detenv.envs.settings import Settings, Task, checked_render_mode
 from detenv.loading import Source, load
 
-Observation = dict[str, Any]
 
-
-class DetectionEnv(gym.Env[Observation, Any]):
+class DetectionEnv(Settings, gym.Env[Any, Any]):
     """Do a job in an MDP while an adversary tracks you.
 
     ## Actions
@@ -25,10 +24,12 @@ class DetectionEnv(gym.Env[Observation, Any]):
 
     ## Observation
     `{"x": int, "belief": float64[X]}`: the ego's state, and the adversary's belief about it.
+    `observation="flat"` gives float32[2X] instead: the belief, and then x one-hot.
 
     ## Reward
     `w_nominal * R(x, u) - w_detection * belief[x] - surprise_cost * surprised`, with x and the
-    belief from before the step.
+    belief from before the step. `vector_reward=True` gives float32 `[R(x, u), -belief[x]]`
+    instead, in `reward_space`; a surprise then shows only in the info.
 
     ## Reset
     x is drawn from `model.start`, and the adversary's prior is conditioned on a first observation
@@ -38,8 +39,8 @@ class DetectionEnv(gym.Env[Observation, Any]):
     `terminated` on entering a terminal state. `gym.make` adds truncation after 200 steps.
 
     ## Info
-    `action_mask` (int8, for `action_space.sample`) and `y` (-1 if there was no observation).
-    A step adds `nominal_reward`, `detection`, `replaced` and `surprised`.
+    `action_mask` (int8, for `action_space.sample`), `y` (-1 if there was no observation), and
+    `nominal_reward`, `detection`, `replaced` and `surprised`, which are zero at reset.
 
     ## Rendering
     "rgb_array", "ansi" and "human" show the adversary's belief and the ego: on the map if the model
@@ -55,48 +56,54 @@ class DetectionEnv(gym.Env[Observation, Any]):
         self,
         problem: Source | None = None,
         *,
+        observation: str = "dict",
+        vector_reward: bool = False,
         on_prohibited: str = "replace",
         render_mode: str | None = None,
         **overrides: Any,
     ) -> None:
-        if render_mode is not None:  # Before the problem, which may be slow to load.
-            checks.choice("render_mode", render_mode, RENDER_MODES)
-        self.render_mode = render_mode
-        self.problem = load(problem, **overrides)
-        model = self.problem.model
-        self.observation_space = contract.observation_space(model)
-        self.action_space = gym.spaces.Discrete(model.n_actions)
-        self._ego = Copies(self.problem, 1, self._draw, on_prohibited=on_prohibited)
-        self._take_views()
+        self._render_mode = checked_render_mode(render_mode)  # Before a slow load.
+        self._task = Task(load(problem, **overrides), observation, vector_reward)
+        self.observation_space = self._task.encoding.space
+        self.action_space = self._task.action_space
+        self._declare_rewards()
         self._action = np.zeros(1, np.int64)
-        self._has_reset = False
-        self._renderer = None if render_mode is None else Renderer(self.problem, render_mode)
+        self._renderer: Renderer | None = None
+        self._take_up_task(on_prohibited)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Observation, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         opening = contract.opening(self.problem, options) if options else None
         super().reset(seed=seed)
+        if self._playing is not self._task:
+            self._take_up_task(self._ego.on_prohibited)
         self._ego.reset(opening=opening)
         self._has_reset = True
-        observation, info = self._observe()
         if self._renderer is not None:
-            self._renderer.reset(observation["x"], observation["belief"])
-        return observation, info
+            self._renderer.reset(self._ego.now.x.item(), self._belief)
+        return self._observe(dict(contract.NO_STEP))
 
-    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if not self._has_reset:
             raise contract.reset_needed()
         self._action[0] = checks.integer("action", action, below=len(self._mask))
         outcome = self._ego.step(self._action)
-        observation, info = self._observe()
-        info["nominal_reward"] = outcome.nominal_reward.item()
-        info["detection"] = outcome.detection.item()
-        info["replaced"] = outcome.replaced.item()
-        info["surprised"] = outcome.surprised.item()
+        observation, info = self._observe(
+            {
+                "nominal_reward": outcome.nominal_reward.item(),
+                "detection": outcome.detection.item(),
+                "replaced": outcome.replaced.item(),
+                "surprised": outcome.surprised.item(),
+            }
+        )
         if self._renderer is not None:
-            self._renderer.record(observation["x"], observation["belief"])
-        return observation, outcome.reward.item(), outcome.terminated.item(), False, info
+            self._renderer.record(self._ego.now.x.item(), self._belief)
+        if self._playing.reward_space is None:
+            reward = outcome.reward.item()
+        else:
+            reward = contract.objectives(info)
+        return observation, reward, outcome.terminated.item(), False, info
 
     def render(self) -> Any:
         """The present step, as `render_mode` asks."""
@@ -119,15 +126,29 @@ class DetectionEnv(gym.Env[Observation, Any]):
         vars(self).update(state)
         self._take_views()  # Copying cut the old ones loose.
 
+    def _take_up_task(self, on_prohibited: str) -> None:
+        self._ego = Copies(self.problem, 1, self._draw, on_prohibited=on_prohibited)
+        self._playing, self._has_reset = self._task, False
+        self._take_views()
+        self._restart_rendering()
+
     def _take_views(self) -> None:
         """Rows of the batch of one. Indexing them out at every step would cost a fifth of it."""
         now = self._ego.now
         self._belief, self._mask = now.belief[0], now.mask[0].view(np.int8)
 
-    def _observe(self) -> tuple[Observation, dict[str, Any]]:
+    def _restart_rendering(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()
+        mode = self.render_mode
+        self._renderer = None if mode is None else Renderer(self._playing.problem, mode)
+        if self._renderer is not None and self._has_reset:
+            self._renderer.reset(self._ego.now.x.item(), self._belief)
+
+    def _observe(self, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         now = self._ego.now
-        info = {"y": now.y.item(), "action_mask": self._mask.copy()}
-        return {"x": now.x.item(), "belief": self._belief.copy()}, info
+        info["y"], info["action_mask"] = now.y.item(), self._mask.copy()
+        return self._playing.encoding.one(now.x.item(), self._belief), info
 
     def _draw(self, copies: Ints, out: Floats) -> None:
         self.np_random.random(out=out)

@@ -55,7 +55,7 @@ def train(
     """Train a Stable-Baselines3 model on a world. Ctrl-C keeps what it has learnt."""
     from detenv import checks
     from detenv.drawing.style import save_figure
-    from planners.evaluation.defaults import EPISODES_PER_POINT, default_episodes
+    from planners.defaults import EPISODES_PER_POINT, default_episodes
     from planners.evaluation.evaluate import evaluate
     from planners.rl.plot import draw_learning_curve
     from planners.rl.saved import save_model
@@ -136,7 +136,7 @@ def train(
 
 def _rivals(specs: list[str] | None, problem: "Problem", seed: int) -> dict[str, Any]:
     """The agents to plot against. All are checked before any is solved."""
-    from planners.agents.catalog import check_planner, fitting_planner, is_saved, make_agent
+    from planners.catalog import check_planner, fitting_planner, is_saved, make_agent
     from planners.evaluation.policies import as_policy
 
     specs = specs or ["nominal", fitting_planner(problem)]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from stable_baselines3.common.callbacks import BaseCallback
 
-from planners.evaluation.statistics import Estimate
+from planners.statistics import Estimate
 
 
 class Report(BaseCallback):

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from detenv.drawing.style import COLORS, new_figure, plain
-from planners.evaluation.statistics import Estimate
+from planners.statistics import Estimate
 
 
 def draw_learning_curve(

@@ -1,7 +1,5 @@
 """Rewards that point the way to the target."""
 
-from typing import Any
-
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import (
     VecEnv,
@@ -9,8 +7,6 @@ from stable_baselines3.common.vec_env.base_vec_env import (
     VecEnvStepReturn,
     VecEnvWrapper,
 )
-
-from detenv.problem import Problem
 
 
 class NominalShaping(VecEnvWrapper):
@@ -20,24 +16,19 @@ class NominalShaping(VecEnvWrapper):
     episode the discounted terms cancel, but for the first state's, so no policy changes its rank.
     """
 
-    def __init__(self, venv: VecEnv, problem: Problem, gamma: float) -> None:
+    def __init__(self, venv: VecEnv, gamma: float) -> None:
+        """`venv` is a `NativeVecEnv`, or a wrapper of one."""
         super().__init__(venv)
-        self._potential = problem.w_nominal * problem.model.nominal.values
         self._gamma = gamma
 
     def reset(self) -> VecEnvObs:
         observation = self.venv.reset()
-        self._before = self._potential_of(observation)
+        self._before, _ = self.potentials()
         return observation
 
     def step_wait(self) -> VecEnvStepReturn:
         observation, rewards, dones, infos = self.venv.step_wait()
-        after = self._potential_of(observation)
-        for i in np.flatnonzero(dones):
-            after[i] = self._potential_of(infos[i]["terminal_observation"])
-        rewards += self._gamma * after - self._before
-        self._before = self._potential_of(observation)
+        now, final = self.potentials()
+        rewards += self._gamma * np.where(dones, final, now) - self._before
+        self._before = now
         return observation, rewards, dones, infos
-
-    def _potential_of(self, observation: Any) -> Any:
-        return self._potential[observation["x"]]

@@ -8,7 +8,7 @@ from typing import Any
 from detenv import checks
 from detenv.problem import Problem
 from detenv.progress import progress_bar
-from planners.evaluation.defaults import default_steps
+from planners.defaults import default_steps
 from planners.rl.algorithms import algorithm_named
 
 _ONE_THREAD_STATES = 1000
@@ -89,7 +89,7 @@ def new_model(
     env: VecEnv = VecMonitor(NativeVecEnv(problem, num_envs=num_envs, max_episode_steps=steps))
     settings = algorithm.default_settings(model) | hyperparameters
     if shaping:  # Outside the monitor, which thus logs the true returns.
-        env = NominalShaping(env, problem, settings["gamma"])
+        env = NominalShaping(env, settings["gamma"])
     if "n_epochs" in settings and "batch_size" not in hyperparameters:
         settings["batch_size"] = _batch_size(settings["n_steps"] * num_envs, settings["batch_size"])
     try:

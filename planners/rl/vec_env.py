@@ -12,14 +12,24 @@ from stable_baselines3.common.vec_env.base_vec_env import (
     VecEnvStepReturn,
 )
 
-from detenv.envs.vector import STEP_KEYS, Arrays, DetectionVectorEnv
+from detenv.arrays import Floats
+from detenv.envs.cohorts import Arrays
+from detenv.envs.settings import FixedKeywords
+from detenv.envs.vector import DetectionVectorEnv
 from detenv.loading import Source
 
-_RESET_KEYS = ("y", "action_mask")
-_SHARED_ATTRIBUTES = ("problem", "max_episode_steps", "render_mode", "metadata", "spec")
+_SETTINGS = ("problem", "max_episode_steps", "render_mode")
+_SHARED_ATTRIBUTES = (*_SETTINGS, "metadata", "spec")
 
 
-class NativeVecEnv(VecEnv):
+def _shared(name: str) -> Any:
+    """An attribute that is read from the vector env, and assigned to it."""
+    return property(
+        lambda self: getattr(self._env, name), lambda self, value: setattr(self._env, name, value)
+    )
+
+
+class NativeVecEnv(FixedKeywords, VecEnv):
     """A `VecEnv` that steps all its copies in one compiled call.
 
     It gives what a `DummyVecEnv` over `gym.make` gives for the same seeds. Wrap it in `VecMonitor`
@@ -28,8 +38,12 @@ class NativeVecEnv(VecEnv):
     Args:
         problem: a `Problem` or anything else that `detenv.load` takes; other keywords go to `load`.
         max_episode_steps: None means 200, and -1 means no limit.
-        on_prohibited, render_mode: as for `detenv.DetectionEnv`.
+        observation, on_prohibited, render_mode: as for `detenv.DetectionEnv`.
     """
+
+    problem = _shared("problem")
+    max_episode_steps = _shared("max_episode_steps")
+    render_mode = _shared("render_mode")
 
     def __init__(
         self,
@@ -37,20 +51,23 @@ class NativeVecEnv(VecEnv):
         *,
         num_envs: int = 1,
         max_episode_steps: int | None = None,
+        observation: str = "dict",
         on_prohibited: str = "replace",
         render_mode: str | None = None,
         **overrides: Any,
     ) -> None:
+        if overrides.get("vector_reward"):
+            raise ValueError("Stable-Baselines3 learns from one reward: leave out vector_reward")
         self._env = env = DetectionVectorEnv(
             problem,
             num_envs=num_envs,
             max_episode_steps=max_episode_steps,
             autoreset_mode=AutoresetMode.SAME_STEP,
+            observation=observation,
             on_prohibited=on_prohibited,
             render_mode=render_mode,
             **overrides,
         )
-        self.problem = env.problem
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
         self.metadata["render_fps"] = env.metadata["render_fps"]  # The base class has dropped it.
 
@@ -66,7 +83,7 @@ class NativeVecEnv(VecEnv):
             observation, info = self._env.reset(seed=self._seeds)
         self._reset_seeds()
         self._reset_options()
-        self.reset_infos = _by_copy(info, _RESET_KEYS)
+        self.reset_infos = _by_copy(info)
         return observation
 
     def step_async(self, actions: np.ndarray[Any, Any]) -> None:
@@ -74,12 +91,11 @@ class NativeVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observation, rewards, terminated, truncated, info = self._env.step(self._actions)
-        dones, keys = terminated | truncated, (*_RESET_KEYS, *STEP_KEYS)
-        infos = _by_copy(info, keys)
+        dones, infos = terminated | truncated, _by_copy(info)
         if dones.any():
-            final_infos = _by_copy(info["final_info"], keys)
+            final_infos = _by_copy(info["final_info"])
             for i in np.flatnonzero(dones):
-                self.reset_infos[i] = {key: infos[i][key] for key in _RESET_KEYS}
+                self.reset_infos[i] = infos[i]
                 infos[i] = final_infos[i] | {"terminal_observation": info["final_obs"][i]}
         for own, cut_short in zip(infos, (truncated & ~terminated).tolist(), strict=True):
             own["TimeLimit.truncated"] = cut_short
@@ -88,6 +104,10 @@ class NativeVecEnv(VecEnv):
     def action_masks(self) -> np.ndarray[Any, Any]:
         """[num_envs, U], True for the actions allowed now."""
         return self._env.action_masks()
+
+    def potentials(self) -> tuple[Floats, Floats]:
+        """Internal: see `DetectionVectorEnv.potentials`."""
+        return self._env.potentials()
 
     def get_images(self) -> list[Any]:
         if self.render_mode != "rgb_array":
@@ -105,10 +125,11 @@ class NativeVecEnv(VecEnv):
         raise AttributeError(f"the copies of a NativeVecEnv have no attribute {attr_name!r}")
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise AttributeError(
-            f"cannot set {attr_name!r}: the copies share one immutable problem, so build another "
-            "NativeVecEnv and pass it to the model's set_env"
-        )
+        if attr_name not in _SETTINGS and not hasattr(FixedKeywords, attr_name):
+            raise AttributeError(f"cannot set {attr_name!r}: choose from {', '.join(_SETTINGS)}")
+        if {i % self.num_envs for i in self._get_indices(indices)} != set(range(self.num_envs)):
+            raise ValueError(f"the copies share their {attr_name}: leave out indices")
+        setattr(self._env, attr_name, value)
 
     def env_method(
         self,
@@ -117,6 +138,9 @@ class NativeVecEnv(VecEnv):
         indices: VecEnvIndices = None,
         **method_kwargs: Any,
     ) -> list[Any]:
+        if method_name == "set_wrapper_attr":  # How a stock VecEnv reaches inside its wrappers.
+            self.set_attr(*method_args, indices=indices)  # type: ignore[misc]
+            return [True] * self.num_envs
         if method_name not in ("action_masks", "render"):
             raise AttributeError(f"the copies of a NativeVecEnv have no method {method_name!r}")
         results = getattr(self._env, method_name)(*method_args, **method_kwargs)
@@ -142,7 +166,8 @@ class NativeVecEnv(VecEnv):
         return result
 
 
-def _by_copy(info: Arrays, keys: tuple[str, ...]) -> list[dict[str, Any]]:
+def _by_copy(info: Arrays) -> list[dict[str, Any]]:
     """A dict of arrays as a list of dicts, with Python scalars as the single env gives them."""
+    keys = [key for key in info if not key.startswith(("_", "final_"))]
     columns = [info[key].tolist() if info[key].ndim == 1 else info[key] for key in keys]
     return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]

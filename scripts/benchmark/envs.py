@@ -1,17 +1,20 @@
 """Env steps beside Gymnasium's own, under random actions, resets included."""
 
 from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from harness import print_table, race
 
 IDS = ("detenv:detenv/ThreeState-v0", "detenv:detenv/RadarGrid-v0")
+OBSERVATIONS = ("dict", "flat")
 SINGLE_STEPS, COPIES, VECTOR_STEPS = 10_000, 1024, 400
 
 
 def main() -> None:
-    print_table("Env steps", ("env", "copies", "steps a second", "ratio"), rows())
+    print_table("Env steps", ("env", "observation", "copies", "steps a second", "ratio"), rows())
 
 
 def rows() -> Iterator[list[object]]:
@@ -19,18 +22,16 @@ def rows() -> Iterator[list[object]]:
         ("FrozenLake-v1", single, 1, SINGLE_STEPS),
         ("CartPole-v1", vector, COPIES, COPIES * VECTOR_STEPS),
     ):
-        times = race(*map(stepper, (peer, *IDS)), rounds=21)
-        for env_id, seconds in zip((peer, *IDS), times, strict=True):
-            yield [
-                env_id.split("/")[-1],
-                copies,
-                f"{steps / seconds:,.0f}",
-                f"{times[0] / seconds:.2f}",
-            ]
+        ours = list(product(IDS, OBSERVATIONS))
+        runners = [stepper(env_id, observation=observation) for env_id, observation in ours]
+        times = race(stepper(peer), *runners, rounds=21)
+        for (env_id, observation), seconds in zip([(peer, ""), *ours], times, strict=True):
+            speed, ratio = f"{steps / seconds:,.0f}", f"{times[0] / seconds:.2f}"
+            yield [env_id.split("/")[-1], observation, copies, speed, ratio]
 
 
-def single(env_id: str) -> Callable[[], None]:
-    env = gym.make(env_id)
+def single(env_id: str, **settings: Any) -> Callable[[], None]:
+    env = gym.make(env_id, **settings)
     env.reset(seed=0)
     actions = np.random.default_rng(0).integers(env.action_space.n, size=SINGLE_STEPS).tolist()
 
@@ -43,8 +44,8 @@ def single(env_id: str) -> Callable[[], None]:
     return run
 
 
-def vector(env_id: str) -> Callable[[], None]:
-    envs = gym.make_vec(env_id, COPIES, vectorization_mode="vector_entry_point")
+def vector(env_id: str, **settings: Any) -> Callable[[], None]:
+    envs = gym.make_vec(env_id, COPIES, vectorization_mode="vector_entry_point", **settings)
     envs.reset(seed=0)
     batches = np.random.default_rng(0).integers(
         envs.single_action_space.n, size=(VECTOR_STEPS, COPIES)

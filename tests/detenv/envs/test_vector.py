@@ -10,6 +10,7 @@ import pytest
 from gymnasium.vector import AutoresetMode
 from numpy.testing import assert_allclose, assert_array_equal
 
+import detenv
 from tests.env_cases import ENVS, arrays_in, ring
 
 THREE_STATE, CUSTOM = ENVS["three-state"][0], ENVS["sparse-ring"][0]
@@ -25,6 +26,9 @@ def native_and_stock(name, mode=AutoresetMode.NEXT_STEP, *, stock="sync", count=
 
 
 def assert_same_observation(ours, theirs):
+    if not isinstance(theirs, dict):
+        assert_allclose(ours, theirs, rtol=1e-6, atol=1e-7, strict=True)
+        return
     assert ours.keys() == theirs.keys()
     assert_array_equal(ours["x"], theirs["x"], strict=True)
     assert_allclose(ours["belief"], theirs["belief"], rtol=1e-12, strict=True)
@@ -104,6 +108,69 @@ def test_surprises_match_too(mode):
     assert play_both(native, stock, 40)["surprised"]
 
 
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_flat_observations_match_too(mode):
+    native, stock = native_and_stock("sparse-ring", mode, observation="flat")
+    assert native.observation_space == stock.observation_space
+    reset_both(native, stock, seed=3)
+    assert play_both(native, stock, 20)["terminated"]
+
+
+@pytest.mark.parametrize("observation", ["dict", "flat"])
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_each_copy_takes_up_an_assigned_problem_at_its_next_reset(mode, observation):
+    settings = {"count": 8, "observation": observation, "render_mode": "ansi"}
+    native, stock = native_and_stock("sparse-ring", mode, **settings)
+    reset_both(native, stock, seed=3)
+    for weight in range(1, 9):  # So often that three problems are in play at once.
+        play_both(native, stock, 3)
+        assert native.render() == stock.render()
+        native.problem = problem = detenv.load(ring(), w_detection=weight, temperature=weight % 2)
+        stock.set_attr("problem", problem)
+    reset_both(native, stock, reset_mask=np.arange(8) == 2, x=1)
+    play_both(native, stock, 12)
+
+
+def test_a_refused_step_moves_no_copy_of_any_problem():
+    envs = gym.make_vec(CUSTOM, 2, problem=ring(), on_prohibited="raise")
+    envs.reset(seed=0, options={"x": 0})
+    envs.problem = detenv.load(ring(), w_detection=2.0)
+    envs.reset(options={"x": 0, "reset_mask": np.array([False, True])})
+    twin = pickle.loads(pickle.dumps(envs))
+    with pytest.raises(ValueError, match="action 2 is prohibited in state 0"):
+        envs.step([0, 2])
+    np.testing.assert_equal(envs.step([0, 0]), twin.step([0, 0]))
+
+
+def test_an_assigned_step_limit_holds_from_the_next_episode():
+    envs = gym.make_vec(THREE_STATE, 1, max_episode_steps=3, autoreset_mode="SameStep")
+    envs.reset(seed=0)
+    envs.max_episode_steps = 2
+    assert [t for t in range(1, 8) if envs.step([0])[3][0]] == [3, 5, 7]
+    envs.max_episode_steps = None
+    envs.reset()
+    assert not any(envs.step([0])[3][0] for _ in range(8))
+    with pytest.raises(ValueError, match="max_episode_steps must be"):
+        envs.max_episode_steps = 0
+
+
+def test_an_assigned_generator_seeds_the_copies():
+    first, second = (gym.make_vec(THREE_STATE, 64) for _ in range(2))
+    first.np_random, second.np_random = np.random.default_rng(1), np.random.default_rng(1)
+    np.testing.assert_equal(first.reset(), second.reset())
+
+
+@pytest.mark.parametrize("name", ["num_envs", "autoreset_mode", "w_detection", "observation"])
+def test_what_cannot_change_cannot_be_assigned(name):
+    with pytest.raises(AttributeError, match=name):
+        setattr(gym.make_vec(THREE_STATE, 2), name, 1)
+
+
+def test_more_copies_than_memory_holds():
+    with pytest.raises(detenv.TooLargeError, match="num_envs=1000000000 is too many"):
+        gym.make_vec("detenv/RadarGrid-v0", 10**9)
+
+
 def test_more_copies_than_one_block_of_the_filter():
     native, stock = native_and_stock("sparse-ring", count=150)
     reset_both(native, stock, seed=0)
@@ -158,7 +225,7 @@ def test_editing_the_flags_does_not_cancel_an_autoreset():
     envs = gym.make_vec(THREE_STATE, 1, max_episode_steps=1)
     envs.reset(seed=0)
     envs.step([0])[3][:] = False
-    assert not envs.step([0])[4]["_detection"][0]
+    assert envs.step([0])[4]["detection"].tolist() == [0.0]
 
 
 def test_the_mode_belongs_to_the_instance():

@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sb3_contrib.common.maskable.utils import get_action_masks, is_masking_supported
 from stable_baselines3 import PPO
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor, VecNormalize
 
+import detenv
 from planners.rl import NativeVecEnv
 from tests.env_cases import ENVS, arrays_in, ring
 
@@ -122,8 +123,36 @@ def test_attributes_and_methods():
     assert not env.has_attr("compute_reward")
     with pytest.raises(AttributeError, match="no method 'fly'"):
         env.env_method("fly")
-    with pytest.raises(AttributeError, match="immutable"):
-        env.set_attr("problem", problem)
+    with pytest.raises(AttributeError, match="cannot set 'colour'"):
+        env.set_attr("colour", "red")
+    with pytest.raises(AttributeError, match=r"assign problem = detenv.load\(problem, w_nominal"):
+        env.set_attr("w_nominal", 1.0)
+    with pytest.raises(AttributeError, match="cannot set on_prohibited"):
+        env.on_prohibited = "raise"
+    with pytest.raises(ValueError, match="leave out indices"):
+        env.set_attr("problem", problem, indices=0)
+    with pytest.raises(ValueError, match="vector_reward"):
+        NativeVecEnv(problem, vector_reward=True)
+
+
+@pytest.mark.parametrize(
+    "assign",
+    [
+        lambda env, problem: setattr(env, "problem", problem),
+        lambda env, problem: VecMonitor(env).set_attr("problem", problem),
+        lambda env, problem: env.env_method("set_wrapper_attr", "problem", problem),
+    ],
+)
+def test_an_assigned_problem_is_played_from_each_copys_next_episode(assign):
+    native, stock = native_and_stock("sparse-ring", observation="flat")
+    native.seed(0), stock.seed(0)
+    play_both(native, stock, 3)
+    harder = detenv.load(ring(), w_detection=5.0, temperature=1.0)
+    assign(native, harder)
+    stock.env_method("set_wrapper_attr", "problem", harder)
+    for _ in range(30):
+        assert_same(native.step(np.zeros(4, int)), stock.step(np.zeros(4, int)))
+    assert native.problem is native.get_attr("problem")[0] is harder
 
 
 def test_vec_normalize():
