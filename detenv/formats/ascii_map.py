@@ -9,6 +9,7 @@ from detenv.formats.errors import FileError, FilePath
 from detenv.formats.map_rows import map_rows
 from detenv.formats.symbols import Symbols, symbol_array
 from detenv.formats.text import read_text
+from detenv.worlds.cells import Mark
 
 _MARKS = {"start": "S", "target": "T", "goals": "G", "radars": "R"}
 
@@ -59,7 +60,7 @@ def _marked(symbols: Symbols) -> Description:
     places: dict[str, Place] = {}
     for key, cells in found.items():
         for i, (row, column) in enumerate(cells):
-            settings.setdefault(key, []).append((row, column))
+            settings.setdefault(key, []).append(Mark(row, column))
             places[f"{key}[{i}]"] = (symbols.path, symbols.lines[row])
     if "start" in settings:
         [settings["start"]] = settings["start"]

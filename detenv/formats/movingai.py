@@ -9,7 +9,7 @@ from detenv.formats.description import SCEN_KEYS, Description
 from detenv.formats.errors import FileError, FilePath, blaming
 from detenv.formats.symbols import Symbols, symbol_array
 from detenv.formats.text import filled_lines, is_count, quoted, read_text
-from detenv.worlds.cells import Cell
+from detenv.worlds.cells import Mark
 from detenv.worlds.limits import within_limit
 
 _PASSABLE = ".GSE"  # Ground twice, swamp, and a warehouse's emitter.
@@ -85,7 +85,7 @@ def _read_trip(path: FilePath, row: int, shape: tuple[int, int]) -> Description:
     return Description(settings, dict.fromkeys(settings, (path, line)))
 
 
-def _parse_trip(text: str, shape: tuple[int, int]) -> tuple[Cell, Cell]:
+def _parse_trip(text: str, shape: tuple[int, int]) -> tuple[Mark, Mark]:
     fields = text.split()
     numbers = fields[-7:-1]  # From the end, since the map's name may hold spaces.
     if len(fields) < 9 or not all(map(is_count, numbers)):
@@ -98,4 +98,4 @@ def _parse_trip(text: str, shape: tuple[int, int]) -> tuple[Cell, Cell]:
         raise ValueError(
             f"this row is for a map {width} wide and {height} high, not {shape[1]} by {shape[0]}"
         )
-    return (start_y, start_x), (goal_y, goal_x)
+    return Mark(start_y, start_x), Mark(goal_y, goal_x)

@@ -1,68 +1,71 @@
 """A .POMDP file as a model: T and R are the ego's MDP, and O is the adversary's sensor."""
 
+import math
+from collections.abc import Collection, Generator, Iterator
+from contextlib import ExitStack, closing
+from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from detenv.arrays import Csr, Floats
+from detenv.arrays import Csr, Floats, Ints
 from detenv.formats.description import Description
-from detenv.formats.errors import FileError, FilePath, blaming, located
+from detenv.formats.errors import FilePath, blaming, located
 from detenv.formats.pomdp_parser import Parser
+from detenv.formats.pomdp_rows import Rows
 from detenv.formats.pomdp_tokens import Tokens
-from detenv.formats.text import read_text
-from detenv.formats.wildcards import WildcardTable
-from detenv.kernels.filter import ROUNDING
-from detenv.probabilities import label
+from detenv.formats.text import text_blocks
+from detenv.formats.wildcards import BATCH, WildcardTable
+from detenv.progress import progress_bar
 from detenv.worlds.limits import within_limit
+
+_LONG = 4_000_000
+"""The bytes from which a file is worth a progress bar."""
 
 
 def read_pomdp(path: FilePath) -> Description:
-    """The matrices in a .POMDP file. In a plain MDP, the adversary sees the state itself."""
-    tokens = Tokens(read_text(path))
-    try:
-        parsed = Parser(tokens)
-    except ValueError as error:
-        raise located(error, path, tokens.line) from None
+    """The matrices in a .POMDP file. In a plain MDP, the adversary sees the state itself.
+
+    Empty rows of T become loops, for `check_dead_ends` to judge.
+    """
+    with blaming(path), ExitStack() as cleanup:
+        tokens = Tokens(cleanup.enter_context(closing(_blocks_with_progress(path))))
+        try:
+            parsed = Parser(tokens, cleanup)
+        except ValueError as error:
+            raise located(error, path, tokens.line) from None
+        rows = {key: Rows(parsed, key, path, tokens.line) for key in parsed.tables if key != "R"}
+        moves, signals = rows["T"].with_loops(), rows["O"].complete() if "O" in rows else None
+        rewards = _expected_rewards(parsed.tables["R"], moves, signals)
 
     n_states = parsed.sets["states"].count
-    with blaming(path):
-        moves = _distributions(parsed, "T", path, tokens.line)
-        signals = _distributions(parsed, "O", path, tokens.line) if "O" in parsed.tables else None
-        rewards = _expected_rewards(parsed.tables["R"], moves, signals)
     settings: dict[str, Any] = {
         "transitions": _by_action(moves, n_states),
         "sensor": sparse.eye_array(n_states) if signals is None else _sensor(signals, n_states),
         "rewards": parsed.sign * rewards,
         "discount": parsed.discount,
         "start": parsed.start,
+        "dead_ends": rows["T"],
     }
     settings |= {f"{kind[:-1]}_names": items.names for kind, items in parsed.sets.items()}
+    check_dead_ends(Description(settings), ())  # until load resolves
     return Description(settings, {"discount": (path, parsed.lines.get("discount"))})
 
 
-def _distributions(parsed: Parser, letter: str, path: FilePath, last_line: int) -> Csr:
-    """T or O with a row for each (action, state), checked and renormalised."""
-    table = parsed.tables[letter]
-    n_actions, n_states, width = table.shape
-    u, x, column = points = table.support()
-    matrix = sparse.csr_array(
-        (table.values_at(points), (u * n_states + x, column)), shape=(n_actions * n_states, width)
-    )
-    matrix.eliminate_zeros()
-    sums = matrix.sum(axis=1)
-    for row in np.flatnonzero(np.abs(sums - 1) > ROUNDING).tolist():
-        u, x = divmod(row, n_states)
-        line = table.lines_at(np.array(np.broadcast_arrays(u, x, np.arange(width)))).max()
-        action, state = (
-            label(u, parsed.sets["actions"].names),
-            label(x, parsed.sets["states"].names),
-        )
-        fault = f"sums to {sums[row]:.6g}, not 1" if line else "is missing: is the file truncated?"
-        cause = f"the row of {letter} for action {action} and state {state} {fault}"
-        raise FileError(path, int(line) or last_line, cause)
-    matrix.data /= np.repeat(sums, np.diff(matrix.indptr))
-    return matrix
+def check_dead_ends(described: Description, terminal: Collection[int]) -> None:
+    """Refuse a file that leaves a row of T empty, unless its state is `terminal`."""
+    if dead_ends := described.settings.get("dead_ends"):
+        dead_ends.check_empty(terminal)
+
+
+def _blocks_with_progress(path: FilePath) -> Generator[str, None, None]:
+    size, done = Path(path).stat().st_size, 0
+    with progress_bar(f"Reading {Path(path).name}", size, shown=size > _LONG) as report:
+        for block in text_blocks(path):
+            yield block
+            report(done := done + len(block))
 
 
 def _expected_rewards(table: WildcardTable, moves: Csr, signals: Csr | None) -> Floats:
@@ -71,21 +74,35 @@ def _expected_rewards(table: WildcardTable, moves: Csr, signals: Csr | None) -> 
     A sum is skipped if R ignores its index, which is faster and leaves plain rewards exact.
     """
     n_actions, n_states = table.shape[:2]
-    by_observation = signals is not None and table.depends_on(3)
-    rows = np.arange(n_actions * n_states)
-    next_x, y, chance = np.zeros_like(rows), 0, np.ones(len(rows))
-    if by_observation or table.depends_on(2):
-        steps = moves.tocoo()
-        rows, next_x, chance = steps.row, steps.col, steps.data
-    if signals is not None and by_observation:
-        arrivals = rows - rows % n_states + next_x
-        within_limit("R", int(np.diff(signals.indptr)[arrivals].sum()), "table entries")
-        seen = signals[arrivals].tocoo()  # A row for each step.
-        rows, next_x, y = rows[seen.row], next_x[seen.row], seen.col
-        chance = chance[seen.row] * seen.data
-    points = np.broadcast_arrays(*np.divmod(rows, n_states), next_x, y)[: len(table.shape)]
-    expected = np.bincount(rows, chance * table.values_at(np.array(points)))
-    return expected.astype(np.float64).reshape(n_actions, n_states).T
+    signals = signals if table.depends_on(3) else None
+    if signals is None and not table.depends_on(2):
+        expected = table.values_at(np.arange(n_actions * n_states) * math.prod(table.shape[2:]))
+        return expected.reshape(n_actions, n_states).T + 0.0  # Adding 0 turns -0 into 0.
+    expected = np.zeros(n_actions * n_states)
+    for rows, entries, chances in _outcomes(moves, signals, math.prod(table.shape[3:])):
+        expected += np.bincount(rows, chances * table.values_at(entries), len(expected))
+    return expected.reshape(n_actions, n_states).T
+
+
+def _outcomes(moves: Csr, signals: Csr | None, width: int) -> Iterator[tuple[Ints, Ints, Floats]]:
+    """Batches of all that can follow an (action, state): its row, the entry of R, the chance."""
+    n_states = moves.shape[1]
+    before = moves.indptr
+    if signals is not None:
+        seen = np.diff(signals.indptr).reshape(-1, n_states)
+        actions = np.repeat(np.arange(len(seen)), np.diff(moves.indptr[::n_states]))
+        before = np.append(0, seen[actions, moves.indices].cumsum())[moves.indptr]
+        within_limit("R", int(before[-1]), "table entries")
+    cuts = np.flatnonzero(np.diff(before[:-1] // BATCH, prepend=-1))
+    for first, last in pairwise([*cuts, moves.shape[0]]):
+        steps = moves[first:last].tocoo()
+        rows = steps.row.astype(np.int64) + first
+        entries, chances = (rows * n_states + steps.col) * width, steps.data
+        if signals is not None:
+            sights = signals[rows - rows % n_states + steps.col].tocoo()  # A row for each step.
+            rows, entries = rows[sights.row], entries[sights.row] + sights.col
+            chances = chances[sights.row] * sights.data
+        yield rows, entries, chances
 
 
 def _by_action(matrix: Csr, n_states: int) -> list[Csr]:

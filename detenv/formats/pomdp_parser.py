@@ -1,19 +1,19 @@
 """The grammar of Cassandra's .POMDP format: headers, a start clause, then T, O and R statements."""
 
-import difflib
 import math
-import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import ExitStack, closing
 
 import numpy as np
 
 from detenv import checks, probabilities
-from detenv.arrays import Floats, Ints
+from detenv.arrays import Floats
+from detenv.formats.pomdp_entries import EntryRuns
+from detenv.formats.pomdp_items import Items, read_items, suggestion
 from detenv.formats.pomdp_tokens import END, Tokens
+from detenv.formats.rounding import sums_to_one
 from detenv.formats.text import NUMBER, is_count, quoted
 from detenv.formats.wildcards import ANY, WildcardTable
+from detenv.kernels.filter import ROUNDING
 from detenv.worlds.limits import within_limit
 
 _SETS = ("states", "actions", "observations")
@@ -23,31 +23,7 @@ _AXES = {
     "O": ("actions", "states", "observations"),
     "R": ("actions", "states", "states", "observations"),
 }
-_KEYWORDS = {*_HEADERS, *_AXES, "include", "exclude", "uniform", "identity", "reset"}
 _SIGNS = {"reward": 1, "rewards": 1, "cost": -1, "costs": -1}
-_NAME = re.compile(r"[^\W\d][\w.-]*")
-
-
-@dataclass(frozen=True)
-class Items:
-    """The states, actions or observations."""
-
-    kind: str
-    count: int
-    names: tuple[str, ...] | None = None
-
-    @cached_property
-    def _positions(self) -> dict[str, int]:
-        return {name: position for position, name in enumerate(self.names or ())}
-
-    def index(self, word: str) -> int:
-        """The item with this name or position."""
-        if word in self._positions:
-            return self._positions[word]
-        if is_count(word):
-            return checks.integer(f"an index of the {self.kind}", int(word), below=self.count)
-        hint = _suggestion(word, self._positions)
-        raise ValueError(f"{quoted(word)} is not one of the {self.kind}{hint}")
 
 
 class Parser:
@@ -58,11 +34,11 @@ class Parser:
         sign: -1 if the numbers in R are costs.
         sets: by header. A plain MDP has no "observations".
         start: [X].
-        tables: "T", "R" and, with observations, "O".
+        tables: "T", "R" and, with observations, "O". `cleanup` closes them.
         lines: where each header is.
     """
 
-    def __init__(self, tokens: Tokens) -> None:
+    def __init__(self, tokens: Tokens, cleanup: ExitStack) -> None:
         self._tokens = tokens
         self.discount: float | None = None
         self.sign = 1
@@ -83,12 +59,14 @@ class Parser:
             for letter, keys in _AXES.items()
             if letter != "O" or "observations" in self.sets
         }
-        self.tables = {
-            letter: WildcardTable(letter, tuple(axis.count for axis in axes))
-            for letter, axes in self._axes.items()
-        }
+        self.tables: dict[str, WildcardTable] = {}
+        for letter, axes in self._axes.items():
+            table = WildcardTable(letter, tuple(axis.count for axis in axes))
+            self.tables[letter] = cleanup.enter_context(closing(table))
+        runs = EntryRuns(self.tables, self._axes)
         while tokens.peek() != END:
-            self._statement()
+            if not runs.read(tokens):
+                self._statement()
 
     def _header(self) -> None:
         tokens = self._tokens
@@ -107,29 +85,7 @@ class Parser:
         elif key == "values":
             self.sign = _SIGNS[checks.choice("kind of values", tokens.take("'reward'"), _SIGNS)]
         else:
-            self.sets[key] = self._items(key)
-
-    def _items(self, kind: str) -> Items:
-        tokens = self._tokens
-        if is_count(tokens.peek()):
-            count = checks.integer(kind, int(tokens.take("a count")), least=1)
-            return Items(kind, within_limit("the header", count, kind))
-        names: dict[str, None] = {}
-        while not names or not self._list_is_over():
-            name = tokens.take(f"the {kind}")
-            if name in _KEYWORDS:
-                raise ValueError(f"expected one of the {kind}, found the keyword {name!r}")
-            if not _NAME.fullmatch(name):
-                raise ValueError(f"expected a count or names of the {kind}, found {quoted(name)}")
-            if name in names:
-                raise ValueError(f"the {kind} hold {name!r} twice")
-            names[name] = None
-        return Items(kind, within_limit("the header", len(names), kind), tuple(names))
-
-    def _list_is_over(self) -> bool:
-        word, following = self._tokens.peek(), self._tokens.peek(1)
-        is_start_list = word == "start" and following in ("include", "exclude")
-        return word == END or following == ":" or is_start_list
+            self.sets[key] = read_items(tokens, key)
 
     def _start(self) -> Floats:
         tokens = self._tokens
@@ -142,18 +98,27 @@ class Parser:
         if not (included or excluded):
             if tokens.skip("uniform"):
                 return np.full(states.count, 1 / states.count)
-            is_lone_count = is_count(tokens.peek()) and not NUMBER.fullmatch(tokens.peek(1))
-            is_index = is_lone_count and (states.count > 1 or tokens.peek() == "0")
+            word = tokens.peek()
+            is_lone = not NUMBER.fullmatch(tokens.peek(1))
+            is_state = is_count(word) or word in (states.names or ())
+            is_index = is_lone and is_state and (states.count > 1 or states.find(word) == 0)
             if tokens.at_number() and not is_index:
-                vector, _ = self._numbers(states.count, tokens.probability)
-                return probabilities.distribution("start", vector, states.count)
+                return self._start_vector(states.count)
         listed = [states.index(tokens.take("a state"))]
-        while not self._list_is_over():
+        while not tokens.at_clause():
             listed.append(states.index(tokens.take("a state")))
         kept = np.isin(np.arange(states.count), listed, invert=excluded)
         if not kept.any():
             raise ValueError("start excludes every state")
         return kept / np.count_nonzero(kept)
+
+    def _start_vector(self, n_states: int) -> Floats:
+        vector = np.zeros(n_states)
+        states, chances, _ = self._tokens.numbers(n_states, probability=True)
+        vector[states] = chances
+        if abs(vector.sum() - 1) > ROUNDING and sums_to_one(chances, n_states):
+            vector /= vector.sum()
+        return probabilities.distribution("start", vector, n_states)
 
     def _statement(self) -> None:
         tokens = self._tokens
@@ -169,18 +134,25 @@ class Parser:
         prefix = [self._index(axes[0])]
         while len(prefix) < len(axes) and tokens.skip(":"):
             prefix.append(self._index(axes[len(prefix)]))
-        read = tokens.number if letter == "R" else tokens.probability
-        if len(prefix) == len(axes):
-            tokens.skip(":")  # POMDPFiles.jl writes one too many.
-            table.fill(prefix, read(), tokens.line)
-        else:
-            self._block(table, prefix, read)
+        if len(prefix) < len(axes):
+            self._block(table, prefix)
+            return
+        # POMDPFiles.jl writes a colon too many, and AI-Toolbox gives an MDP's R an observation.
+        if tokens.skip(":") and letter == "R" and "O" not in self.tables:
+            if (
+                not tokens.skip("*")
+                and NUMBER.fullmatch(tokens.peek(1))
+                and tokens.peek() not in "+-"
+            ):
+                raise ValueError("R names an observation: write *, or the header 'observations:'")
+            tokens.skip(":")
+        table.fill(prefix, tokens.number(probability=letter != "R"), tokens.line)
 
     def _index(self, items: Items) -> int:
         word = self._tokens.take(f"one of the {items.kind}")
         return ANY if word == "*" else items.index(word)
 
-    def _block(self, table: WildcardTable, prefix: list[int], read: Callable[[], float]) -> None:
+    def _block(self, table: WildcardTable, prefix: list[int]) -> None:
         """A row or a matrix, which replaces all that `prefix` covers."""
         tokens, shape = self._tokens, table.shape[len(prefix) :]
         if len(shape) > 2:
@@ -189,39 +161,19 @@ class Parser:
             table.fill(prefix, 1 / shape[-1], tokens.line)
             return
         if table.name != "R" and shape == (shape[0], shape[0]) and tokens.skip("identity"):
-            points: Ints = np.array(np.diag_indices(shape[0]))
-            values, lines = np.ones(shape[0]), np.full(shape[0], tokens.line)
+            at = np.arange(shape[0]) * (shape[0] + 1)
+            values, lines = np.ones(len(at)), np.full(len(at), tokens.line)
+        elif table.name == "T" and len(shape) == 1 and tokens.skip("reset"):
+            at = np.flatnonzero(self.start)
+            values, lines = self.start[at], np.full(len(at), tokens.line)
         else:
-            if table.name == "T" and len(shape) == 1 and tokens.skip("reset"):
-                block, block_lines = self.start, np.full(shape, tokens.line)
-            else:
-                block, block_lines = self._numbers(math.prod(shape), read)
-            points = np.array(block.reshape(shape).nonzero())
-            values, lines = block[block != 0], block_lines[block != 0]
+            at, values, lines = tokens.numbers(math.prod(shape), probability=table.name != "R")
         table.fill(prefix, 0.0, tokens.line if len(lines) == 0 else lines[0])
-        table.assign(prefix, points, values, lines)
-
-    def _numbers(self, count: int, read: Callable[[], float]) -> tuple[Floats, Ints]:
-        """`count` numbers, and the line of each."""
-        tokens = self._tokens
-        values: list[float] = []
-        lines: list[int] = []
-        while len(values) < count:
-            if self._list_is_over():
-                hint = ": is the file truncated?" if tokens.peek() == END else ""
-                raise ValueError(f"found {len(values)} of the {count} numbers needed{hint}")
-            values.append(read())
-            lines.append(tokens.line)
-        return np.array(values), np.array(lines)
+        table.fill_block(prefix, at, values, lines)
 
 
 def _unexpected(word: str, keywords: tuple[str, ...]) -> ValueError:
     if NUMBER.fullmatch(word):
         return ValueError(f"{quoted(word)} is a number too many for what comes before it")
-    hint = _suggestion(word, keywords)
+    hint = suggestion(word, keywords)
     return ValueError(f"found {quoted(word)}{hint} where one of {', '.join(keywords)} should be")
-
-
-def _suggestion(word: str, known: Iterable[str]) -> str:
-    nearest = difflib.get_close_matches(word, known, n=1)
-    return f" (did you mean {nearest[0]!r}?)" if nearest else ""

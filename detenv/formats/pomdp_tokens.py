@@ -2,49 +2,74 @@
 
 import math
 import re
+from collections.abc import Iterator
+from typing import Any
 
-from detenv.formats.text import NUMBER, filled_lines, quoted
+import numpy as np
+
+from detenv.arrays import Floats, Ints
+from detenv.formats.text import NUMBER, quoted
 
 END = ""
 """What `peek` gives after the last word."""
 
-_WORD = re.compile(r"[:*]|[^\s:*]+")
+INDEX = r"\*|[^\s:*]++"
+"""The pattern of any word but a colon."""
+
+_NEXT = re.compile(rf"\s*+(:|{INDEX})"), re.compile(rf"\s*+(?::|{INDEX})\s*+(:|{INDEX})")
+_COMMENT = re.compile("#.*")
+_FEW, _MANY = 8, 4096
+"""Numbers are read together if there are more than a few, but only so many at a time."""
+
+
+def is_probability(value: Any) -> Any:
+    """Of a number or an array. Generated files hold sums such as 1.0000000000000002."""
+    return (value >= 0) & (value <= 1.00005)
 
 
 class Tokens:
-    """A cursor over the words. Its checks raise a `ValueError`, whose place is `line`."""
+    """A cursor over blocks of whole lines. Its checks raise a `ValueError`, whose place is `line`.
 
-    def __init__(self, text: str) -> None:
-        self._words: list[str] = []
-        self._lines: list[int] = []
-        for number, line in filled_lines(text):
-            words = _WORD.findall(line.partition("#")[0])
-            self._words += words
-            self._lines += [number] * len(words)
-        self._taken = 0
+    Attributes:
+        line: that of the word last taken.
+    """
 
-    @property
-    def line(self) -> int:
-        """The line of the word last taken."""
-        return self._lines[self._taken - 1] if self._taken else 1
+    def __init__(self, blocks: Iterator[str]) -> None:
+        self._blocks = blocks
+        self._text, self._at = "", 0
+        self.line = 1
 
     def peek(self, ahead: int = 0) -> str:
-        position = self._taken + ahead
-        return self._words[position] if position < len(self._words) else END
+        """The next word, or the one after."""
+        found = self._find(ahead)
+        return found[1] if found else END
 
     def take(self, expected: str) -> str:
         """The next word, which should be what `expected` describes."""
-        word = self.peek()
-        if word == END:
+        if not (found := self._find(0)):
             raise ValueError(f"the file ends where {expected} should be: is it truncated?")
-        self._taken += 1
-        return word
+        self.advance(found.end() - self._at)
+        return found[1]
 
     def skip(self, word: str) -> bool:
         """Take `word` if it is next."""
-        found = self.peek() == word
-        self._taken += found
-        return found
+        found = self._find(0)
+        if not found or found[1] != word:
+            return False
+        self.advance(found.end() - self._at)
+        return True
+
+    def match(self, pattern: re.Pattern[str]) -> str:
+        """The text that `pattern` matches at the cursor, within the block at hand."""
+        found = pattern.match(self._text, self._at)
+        return found[0] if found else ""
+
+    def rest_of_block(self) -> str:
+        return self._text[self._at :]
+
+    def advance(self, characters: int) -> None:
+        self.line += self._text.count("\n", self._at, self._at + characters)
+        self._at += characters
 
     def colon_after(self, keyword: str) -> None:
         if not self.skip(":"):
@@ -53,17 +78,56 @@ class Tokens:
     def at_number(self) -> bool:
         return self.peek() in ("+", "-") or NUMBER.fullmatch(self.peek()) is not None
 
-    def number(self) -> float:
+    def at_clause(self) -> bool:
+        """Whether a header, a statement or the end is next, and so a list is over."""
+        word, following = self.peek(), self.peek(1)
+        is_start_list = word == "start" and following in ("include", "exclude")
+        return word == END or following == ":" or is_start_list
+
+    def number(self, *, probability: bool = False) -> float:
         word = self.take("a number")
         if word in ("+", "-"):
             word += self.take("a number")
-        if not NUMBER.fullmatch(word) or not math.isfinite(float(word)):
+        if not NUMBER.fullmatch(word) or not math.isfinite(value := float(word)):
             raise ValueError(f"expected a number, found {quoted(word)}")
-        return float(word)
-
-    def probability(self) -> float:
-        value = self.number()
-        # Generated files hold sums such as 1.0000000000000002; the row's check bounds the excess.
-        if value < 0 or round(value, 4) > 1:
+        if probability and not is_probability(value):
             raise ValueError(f"{value:g} is not a probability")
         return value
+
+    def numbers(self, count: int, *, probability: bool) -> tuple[Ints, Floats, Ints]:
+        """Of the next `count` numbers, those that are not 0: their positions, values and lines."""
+        pieces: list[tuple[Ints, Floats, Ints]] = []
+        done = 0
+        while done < count:
+            values, lines = self._some_numbers(done, count, probability)
+            [kept] = values.nonzero()
+            pieces.append((done + kept, values[kept], lines[kept]))
+            done += len(values)
+        positions, values, lines = map(np.concatenate, zip(*pieces, strict=True))
+        return positions, values, lines
+
+    def _some_numbers(self, done: int, count: int, probability: bool) -> tuple[Floats, Ints]:
+        wanted = min(count - done, _MANY)
+        if wanted > _FEW:
+            run = self.match(re.compile(rf"(?:\s*+(?a:{NUMBER.pattern})(?=\s)){{1,{wanted}}}"))
+            rows = [row.split() for row in run.split("\n")]
+            values = np.array([word for row in rows for word in row], np.float64)
+            if run and (is_probability if probability else np.isfinite)(values).all():
+                lines = np.repeat(self.line + np.arange(len(rows)), list(map(len, rows)))
+                self.advance(len(run))
+                return values, lines
+        # One by one, which finds any fault, and crosses into the next block.
+        read: list[tuple[float, int]] = []
+        for i in range(done, done + min(wanted, _FEW)):
+            if self.at_clause():
+                hint = ": is the file truncated?" if self.peek() == END else ""
+                raise ValueError(f"found {i} of the {count} numbers needed{hint}")
+            read.append((self.number(probability=probability), self.line))
+        return np.array([value for value, _ in read]), np.array([line for _, line in read])
+
+    def _find(self, ahead: int) -> re.Match[str] | None:
+        while not (found := _NEXT[ahead].match(self._text, self._at)):
+            if not (block := next(self._blocks, "")):
+                break
+            self._text, self._at = self.rest_of_block() + _COMMENT.sub("", block), 0
+        return found

@@ -1,30 +1,42 @@
 """Read text however it was saved."""
 
+import io
 import json
 import re
+from collections.abc import Generator
 from pathlib import Path
 from typing import Any
 
-from detenv.formats.errors import FileError, FilePath, blaming
+from detenv.formats.errors import FilePath, blaming
 
-NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 """Stands for bytes of a legacy code page. Comments may hold them; which page is never guessed."""
+
+_BLOCK = 2**17
 
 
 def read_text(path: FilePath) -> str:
     """The text of a UTF-8, UTF-16 or UTF-32 file, with no byte-order mark and with LF line ends."""
-    with blaming(path):
-        raw = Path(path).read_bytes()
-    # JSON's rule fits any format that starts with ASCII: a byte-order mark, or else the zero bytes.
-    text = raw.decode(json.detect_encoding(raw), errors="replace")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    text = text.lstrip("\N{BYTE ORDER MARK}").rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
-    if "\0" in text:
-        raise FileError(path, None, "it is not a text file")
-    if not text.strip():
-        raise FileError(path, None, "the file is empty")
-    return text
+    return "".join(text_blocks(path))
+
+
+def text_blocks(path: FilePath) -> Generator[str, None, None]:
+    """What `read_text` gives, in blocks of whole lines."""
+    is_empty = True
+    with blaming(path), Path(path).open("rb") as raw:
+        # JSON's rule fits any format that starts with ASCII: a byte-order mark, or the zero bytes.
+        encoding = json.detect_encoding(raw.peek(4)[:4])
+        with io.TextIOWrapper(raw, encoding, errors="replace") as file:
+            while block := file.read(_BLOCK):
+                if "\0" in block or "\0" in (end := file.readline()):
+                    raise ValueError("it is not a text file")
+                # DOS ends a file with Ctrl-Z.
+                block = (block + end).lstrip("\N{BYTE ORDER MARK}").rstrip("\x1a")
+                is_empty &= not block.strip()
+                yield block
+        if is_empty:
+            raise ValueError("the file is empty")
 
 
 def file_beside(path: FilePath, key: str, name: Any) -> Path:
