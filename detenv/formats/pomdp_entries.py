@@ -46,7 +46,7 @@ class EntryRuns:
         self._axes = {letter: [_Indices(items) for items in axes[letter]] for letter in tables}
         index = rf"\s*+:\s*+({INDEX})"
         fourth = index if "O" in tables else r"(?:\s*+:\s*+(\*))?"
-        number = rf"\s*+:?\s*+((?a:{NUMBER.pattern}))(?=\s)"
+        number = rf"\s*+:?\s*+({NUMBER.pattern})(?=\s)"
         letter = "((R)|[TO])" if "O" in tables else "((R)|T)"
         entry = rf"(\s*+{letter}{index * 3}(?(3){fourth}){number})"  # Group 3 is the R.
         self._entry = re.compile(rf"{entry}|(?s:.+)")

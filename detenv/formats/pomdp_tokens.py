@@ -109,7 +109,7 @@ class Tokens:
     def _some_numbers(self, done: int, count: int, probability: bool) -> tuple[Floats, Ints]:
         wanted = min(count - done, _MANY)
         if wanted > _FEW:
-            run = self.match(re.compile(rf"(?:\s*+(?a:{NUMBER.pattern})(?=\s)){{1,{wanted}}}"))
+            run = self.match(re.compile(rf"(?:\s*+{NUMBER.pattern}(?=\s)){{1,{wanted}}}"))
             rows = [row.split() for row in run.split("\n")]
             values = np.array([word for row in rows for word in row], np.float64)
             if run and (is_probability if probability else np.isfinite)(values).all():

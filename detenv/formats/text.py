@@ -9,7 +9,7 @@ from typing import Any
 
 from detenv.formats.errors import FilePath, blaming
 
-NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[+-]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]++|)")
 UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 """Stands for bytes of a legacy code page. Comments may hold them; which page is never guessed."""
 
