@@ -22,6 +22,10 @@ class Encoding(ABC):
     def batch(self, x: Ints, beliefs: Floats) -> Any:
         """The observations of B states and beliefs, batched as in a vector env."""
 
+    @abstractmethod
+    def could_give(self, batch: Any) -> bool:
+        """Whether a batch of the right shape looks like one of its own, unchanged by a wrapper."""
+
     def one(self, x: int, belief: Floats) -> Any:
         """A single observation."""
         return self.batch(np.array([x]), belief[None])[0]
@@ -40,6 +44,9 @@ class DictEncoding(Encoding):
 
     def one(self, x: int, belief: Floats) -> Any:
         return {"x": x, "belief": belief.copy()}
+
+    def could_give(self, batch: Any) -> bool:
+        return _are_distributions(batch["belief"])
 
 
 class FlatEncoding(Encoding):
@@ -61,3 +68,13 @@ class FlatEncoding(Encoding):
         flat = np.zeros(2 * n_states, np.float32)
         flat[:n_states], flat[n_states + x] = belief, 1.0
         return flat
+
+    def could_give(self, batch: Any) -> bool:
+        belief, x = np.split(batch, 2, axis=1)
+        return (
+            _are_distributions(belief) and _are_distributions(x) and bool(x.max(axis=1).min() == 1)
+        )
+
+
+def _are_distributions(rows: Any) -> bool:
+    return bool(rows.min() >= 0 and np.allclose(rows.sum(axis=1), 1, rtol=1e-4))

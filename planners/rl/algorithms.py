@@ -17,15 +17,13 @@ _BUFFER_BYTES = 2**29
 class Algorithm:
     """One of Stable-Baselines3's algorithms, with its tuned settings."""
 
-    package: str
     name: str
     num_envs: int
     timesteps: tuple[int, int]  # with few states, and with more
     settings: Mapping[str, Any]
 
     def import_class(self) -> Any:
-        with needing_rl_extra():
-            return getattr(import_module(self.package), self.name)
+        return class_named(self.name)
 
     def default_timesteps(self, model: Model) -> int:
         return self.timesteps[model.n_states > _FEW_STATES]
@@ -44,7 +42,6 @@ class Algorithm:
 
 
 _PPO = Algorithm(
-    "stable_baselines3",
     "PPO",
     num_envs=64,
     timesteps=(400_000, 500_000),
@@ -60,16 +57,14 @@ _PPO = Algorithm(
 
 ALGORITHMS = {
     "ppo": _PPO,
-    "maskable-ppo": replace(_PPO, package="sb3_contrib", name="MaskablePPO"),
+    "maskable-ppo": replace(_PPO, name="MaskablePPO"),
     "a2c": Algorithm(
-        "stable_baselines3",
         "A2C",
         num_envs=64,
         timesteps=(600_000, 600_000),
         settings={"n_steps": 16, "learning_rate": 2e-3, "ent_coef": 0.02},
     ),
     "dqn": Algorithm(
-        "stable_baselines3",
         "DQN",
         num_envs=32,
         timesteps=(100_000, 200_000),
@@ -90,6 +85,13 @@ ALGORITHMS = {
 
 def algorithm_named(algo: str) -> Algorithm:
     return ALGORITHMS[checks.choice("algo", algo, ALGORITHMS)]
+
+
+def class_named(name: str) -> Any:
+    """An algorithm of Stable-Baselines3 or of sb3-contrib."""
+    package = "stable_baselines3" if name in ("A2C", "DQN", "PPO") else "sb3_contrib"
+    with needing_rl_extra():
+        return getattr(import_module(package), name)
 
 
 def _beliefs_that_fit(model: Model) -> int:

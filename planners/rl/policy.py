@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from detenv.arrays import Bools
 from detenv.problem import Problem
 from planners.agents.policy import Memory, Policy, Seen
+from planners.rl.inputs import Inputs
 
 
 def is_model(agent: Any) -> bool:
@@ -16,28 +18,76 @@ def is_model(agent: Any) -> bool:
 
 def model_policy(agent: Any, problem: Problem, *, deterministic: bool) -> Policy:
     """`agent` as a `Policy`, if it fits `problem`."""
-    model, observations = problem.model, agent.observation_space
-    fields = getattr(observations, "spaces", None)
-    if not (isinstance(fields, dict) and fields.keys() == {"x", "belief"}):
-        raise ValueError(
-            f"the agent was made for another environment: it expects {observations}, "
-            "not an x and a belief"
-        )
-    sizes = getattr(fields["x"], "n", None), getattr(agent.action_space, "n", None)
-    if sizes != (model.n_states, model.n_actions):
-        raise ValueError(
-            f"the agent was made for another problem: it has {sizes[0]} states and {sizes[1]} "
-            f"actions, and this one has {model.n_states} and {model.n_actions}"
-        )
-    return _ModelPolicy(agent, deterministic)
+    return _ModelPolicy(agent, Inputs(agent, problem), deterministic)
 
 
 class _ModelPolicy(Policy):
-    def __init__(self, model: Any, deterministic: bool) -> None:
-        self._model, self._deterministic = model, deterministic
+    """A model with a past chooses as it remembers, since one pass of its network does both."""
+
+    def __init__(self, model: Any, inputs: Inputs, deterministic: bool) -> None:
+        self._model, self._inputs, self._deterministic = model, inputs, deterministic
+        self._network = getattr(model, "policy", model)
         self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
+        self._recurrent = hasattr(self._network, "lstm_actor")
+        if self._recurrent or inputs.frames > 1:
+            self.private = "it remembers its own states"
+
+    def remember(self, memory: Memory, seen: Seen) -> Memory:
+        if self.private is None:
+            return None
+        _, stack, state = memory or (None, None, None)
+        observation, stack = self._inputs.observe(stack, seen.x, seen.belief)
+        choice, state = self._ask(observation, seen.mask, _swap_axes(state))
+        return choice, stack, _swap_axes(state)
 
     def choose(self, memory: Memory, seen: Seen) -> Any:
-        extra = {"action_masks": seen.mask} if self._takes_masks else {}
-        obs = {"x": seen.x, "belief": seen.belief}
-        return np.ravel(self._model.predict(obs, deterministic=self._deterministic, **extra)[0])
+        if memory is not None:
+            return memory[0]
+        observation, _ = self._inputs.observe(None, seen.x, seen.belief)
+        return self._ask(observation, seen.mask, None)[0]
+
+    def _ask(self, observation: Any, mask: Bools, state: Any) -> tuple[Any, Any]:
+        """Actions or their probabilities, and the LSTM's next state."""
+        extra = {"action_masks": mask} if self._takes_masks else {}
+        if not self._deterministic and hasattr(self._network, "get_distribution"):
+            return self._distribution(observation, state, extra)
+        if self._recurrent:
+            return self._model.predict(observation, state=state, deterministic=True)  # type: ignore[no-any-return]
+
+        explores = not self._deterministic and hasattr(self._model, "exploration_rate")
+        greedy = self._deterministic or explores
+        actions, state, *_ = *self._model.predict(observation, deterministic=greedy, **extra), None
+        if state is not None:
+            raise ValueError(
+                "this agent's predict returns a state, whose layout is unknown: carry it in a "
+                "function, and pass planners.batched(function)"
+            )
+        if not explores:
+            return np.ravel(actions), None
+        rate, n_actions = self._model.exploration_rate, mask.shape[1]
+        return (1 - rate) * np.eye(n_actions)[actions] + rate / n_actions, None
+
+    def _distribution(self, observation: Any, state: Any, extra: dict[str, Any]) -> tuple[Any, Any]:
+        import torch
+
+        network = self._network
+        network.set_training_mode(False)
+        tensor, _ = network.obs_to_tensor(observation)
+        with torch.no_grad():
+            if self._recurrent:
+                count = len(tensor["x"] if isinstance(tensor, dict) else tensor)
+                layers, _, width = network.lstm_hidden_state_shape
+                state = state or [np.zeros((layers, count, width), np.float32)] * 2
+                state = tuple(torch.as_tensor(part, device=network.device) for part in state)
+                starts = torch.zeros(count, device=network.device)
+                distribution, state = network.get_distribution(tensor, state, starts)
+                state = tuple(part.cpu().numpy() for part in state)
+            else:
+                distribution = network.get_distribution(tensor, **extra)
+            logits = distribution.distribution.logits.cpu()
+        return logits.double().softmax(dim=1).numpy(), state
+
+
+def _swap_axes(state: Any) -> Any:
+    """An LSTM's state has its episodes on the second axis, and a memory on the first."""
+    return state and tuple(np.ascontiguousarray(part.swapaxes(0, 1)) for part in state)

@@ -38,19 +38,12 @@ def test_the_stored_sample_still_plays_well():
     assert result.discounted_return.mean > 2.0
 
 
-@pytest.mark.parametrize("learner", [PPO, MaskablePPO, A2C, DQN])
+@pytest.mark.parametrize("learner", [PPO, MaskablePPO, RecurrentPPO, A2C, TRPO, DQN, QRDQN])
 def test_a_users_own_zip_gives_its_algorithm(learner, tmp_path):
     saved = save_untrained(learner, tmp_path / "model.zip")
     loaded = load_model(tmp_path / "model.zip")
     assert type(loaded) is learner
     assert (loaded.policy.parameters_to_vector() == saved.policy.parameters_to_vector()).all()
-
-
-@pytest.mark.parametrize("learner", [QRDQN, TRPO, RecurrentPPO])
-def test_other_algorithms_are_not_mistaken_for_ours(learner, tmp_path):
-    save_untrained(learner, tmp_path / "model.zip")
-    with pytest.raises(ValueError, match=f"comes from {learner.__name__}"):
-        load_model(tmp_path / "model.zip")
 
 
 @pytest.mark.parametrize(
@@ -60,6 +53,7 @@ def test_other_algorithms_are_not_mistaken_for_ours(learner, tmp_path):
         ({"data": "[1]"}, "holds no Stable-Baselines3 model"),
         ({"data": "{"}, "damaged"),
         ({"data": json.dumps({"policy_class": 0, "clip_range": 0})}, "cannot load this PPO"),
+        ({"data": json.dumps({"policy_class": 0})}, "comes from another algorithm"),
         ({"policy.pth": "noise"}, "cannot load this PPO"),
         ({"policy.pth": None}, "cannot load this PPO"),
     ],
