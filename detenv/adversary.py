@@ -1,16 +1,18 @@
 """The observer: what it assumes of the ego, and how it updates its belief."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from detenv import checks, probabilities
-from detenv.arrays import Floats
+from detenv.arrays import Floats, Ints
 from detenv.frozen import Frozen
 from detenv.kernels import filter as bayes
+from detenv.kernels.tracking import updated
 from detenv.model import Model
-from detenv.tabulate import tabulate_filter
+from detenv.tabulate import Dynamics, tabulate_dynamics, tabulate_filter
 
 
 class Adversary(Frozen):
@@ -74,25 +76,41 @@ class Adversary(Frozen):
         policy.flags.writeable = False
         return policy
 
+    @property
+    def has_own_filter(self) -> bool:
+        """Whether a subclass overrides `update`. Only an audit can run such an adversary."""
+        return type(self).update is not Adversary.update
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """Internal: the arrays that the compiled filter reads."""
+        return tabulate_dynamics(self.model, self.policy)
+
     @cached_property
     def tables(self) -> bayes.Filter:
-        """Internal: the arrays that the compiled filter reads."""
-        return tabulate_filter(self.model, self.policy)
+        """Internal: the same with every observation listed, or a `TooLargeError`."""
+        sensor = self.model.joint.table()
+        return tabulate_filter(self.dynamics.tracker, sensor)
 
-    def update(self, belief: Any, y: int) -> Floats:
-        """The belief after one step and the observation `y`.
+    def update(self, belief: Any, y: int | Sequence[int] | Ints) -> Floats:
+        """The belief after one step and the observation `y`, or each sensor's reading.
 
-        If it held `y` impossible, it restarts from the uniform belief conditioned on `y`.
+        If it held that impossible, it restarts from the uniform belief conditioned on it.
         """
-        belief = probabilities.beliefs("belief", belief, (self.model.n_states,))
-        y = checks.integer("y", y, below=self.model.n_observations)
-        if self.tables.restart_scale[y] == 0:
-            name = probabilities.label(y, self.model.observation_names)
-            raise ValueError(f"no state can emit y = {name}")
-        wanted = np.arange(self.model.n_observations) == y
-        forecast = bayes.forecast_of(self.tables, belief[:, None], wanted)
-        parents, ys = np.array([[0], [y]], np.uint32)
-        return bayes.posteriors_of(self.tables, forecast, parents, ys).ravel()
+        model = self.model
+        belief = probabilities.beliefs("belief", belief, (model.n_states,))
+        if isinstance(y, Sequence) or np.ndim(y) > 0:
+            readings, name = model.joint.checked([y]), f"the readings {np.ravel(y).tolist()}"
+        elif model.n_observations is None:
+            raise ValueError("this model has too many observations for a y: pass info['readings']")
+        else:
+            y = checks.integer("y", y, below=model.n_observations)
+            readings, name = model.joint.readings(np.array([y])), ""
+        posterior: Floats = updated(self.dynamics.tracker, belief[None], False, readings)[0][0]
+        if not posterior.any():
+            name = name or f"y = {probabilities.label(cast(int, y), model.observation_names)}"
+            raise ValueError(f"no state can emit {name}")
+        return posterior
 
     def __repr__(self) -> str:
         if self.given_policy is not None:
@@ -102,7 +120,7 @@ class Adversary(Frozen):
 
 def _checked_policy(given: Any, model: Model) -> Floats:
     shape = (model.n_states, model.n_actions)
-    table = checks.floats("policy", given.toarray() if hasattr(given, "toarray") else given)
+    table = probabilities.dense("policy", given)
     if table.shape != shape:
         raise ValueError(f"policy must have shape [X, U] = {shape}, got {table.shape}")
     matrix = probabilities.matrices("policy", table)

@@ -18,6 +18,10 @@ class TooLargeError(ValueError):
     """The work asked for would not fit in memory or finish in reasonable time."""
 
 
+class KeywordError(ValueError, TypeError):
+    """An unknown keyword. Libraries that probe an env for one expect Python's own error."""
+
+
 def number(name: str, value: Any, *, least: float = -math.inf) -> float:
     """A finite float of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -72,6 +76,16 @@ def floats(name: str, values: Any) -> Floats:
         raise ValueError(f"{name} must be an array of numbers with rows of equal length") from None
 
 
+def not_overridden(value: object, base: type, *methods: str) -> None:
+    """Refuse a subclass's own method where compiled code stands in for it."""
+    for method in methods:
+        if getattr(type(value), method) is not getattr(base, method):
+            raise ValueError(
+                f"{type(value).__name__} overrides {base.__name__}.{method}, which the envs and "
+                "the planners would never call: they run compiled code in its place"
+            )
+
+
 def instance(name: str, value: Any, kind: type[T]) -> T:
     """An instance of one of this package's classes."""
     if not isinstance(value, kind):
@@ -87,9 +101,21 @@ def choice(name: str, value: Any, known: Collection[str]) -> str:
     """One of the `known` strings; the error suggests the nearest."""
     if isinstance(value, str) and value in known:
         return value
+    raise ValueError(f"unknown {name} {_among(value, known)}")
+
+
+def keywords(given: Iterable[str], known: Collection[str], subject: str = "") -> None:
+    """Refuse any keyword argument that is not `known`, as in "for a grid world: ..."."""
+    for key in given:
+        if key not in known:
+            cause = f"unexpected keyword argument {_among(key, known)}"
+            raise KeywordError(f"for {subject}: {cause}" if subject else cause)
+
+
+def _among(value: Any, known: Collection[str]) -> str:
     nearest = difflib.get_close_matches(str(value), list(known), n=1, cutoff=0.7)
     hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
-    raise ValueError(f"unknown {name} {value!r}{hint}; choose from {', '.join(known)}")
+    return f"{value!r}{hint}; choose from {', '.join(known)}"
 
 
 def keys(name: str, given: Iterable[str], known: Collection[str]) -> None:

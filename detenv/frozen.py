@@ -5,6 +5,8 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from scipy import sparse
 
+_REBUILT = ("tables", "dynamics", "joint")
+
 
 class Frozen:
     """Attributes are set once, arrays are read-only, and a deep copy is the object itself."""
@@ -25,7 +27,7 @@ class Frozen:
 
     def __getstate__(self) -> dict[str, Any]:
         # The kernels' tables are rebuilt on demand, so a pickle does not depend on their layout.
-        return {name: value for name, value in vars(self).items() if name != "tables"}
+        return {name: value for name, value in vars(self).items() if name not in _REBUILT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set(**state)

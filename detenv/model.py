@@ -12,8 +12,10 @@ from scipy import sparse
 from detenv import checks, probabilities
 from detenv.arrays import Csr, Floats
 from detenv.frozen import Frozen
+from detenv.joint import Joint
 from detenv.nominal import NominalSolution, solve_nominal
 from detenv.probabilities import Names, label
+from detenv.sensor import Sensor
 
 if TYPE_CHECKING:
     from detenv.worlds.grid import Grid
@@ -31,6 +33,8 @@ class Model(Frozen):
         transitions: [U, X, X], the probability of x' after action u in state x.
         sensor: [X, Y], the probability of observation y on arriving in x'; or [U, X, Y] if it
             depends on the action.
+        sensors: in place of `sensor`, a list of such arrays, independent given the state. Each
+            gives a reading, and the envs cost in proportion to their number.
         rewards: [X, U].
         discount: strictly between 0 and 1.
         start: [X], the distribution of the first state. Uniform by default.
@@ -38,29 +42,35 @@ class Model(Frozen):
             no reward.
         state_names, action_names, observation_names: used in messages and drawings.
         grid: the map that the states lie on, if any, for drawing.
+
+    Attributes:
+        factored: whether it was given `sensors`. An observation y is then the number of a set of
+            readings, and `sensor` their joint table. Where that would be too large, there is no y:
+            `n_observations` is None, and `sensor` raises a `TooLargeError`.
     """
 
     transitions: tuple[Csr, ...]
-    sensor: Csr | tuple[Csr, ...]
+    sensors: tuple[Sensor, ...]
+    factored: bool
     rewards: Floats
     discount: float
     start: Floats
     terminal: tuple[int, ...]
     n_states: int
     n_actions: int
-    n_observations: int
     state_names: tuple[str, ...] | None
     action_names: tuple[str, ...] | None
-    observation_names: tuple[str, ...] | None
     grid: Grid | None
+    _given_names: tuple[str, ...] | None
 
     def __init__(
         self,
         transitions: Any,
-        sensor: Any,
-        rewards: Any,
-        discount: float,
+        sensor: Any = None,
+        rewards: Any = None,
+        discount: float | None = None,
         *,
+        sensors: Sequence[Any] | None = None,
         start: Any = None,
         terminal: Iterable[int | str] = (),
         state_names: Sequence[str] | None = None,
@@ -68,14 +78,16 @@ class Model(Frozen):
         observation_names: Sequence[str] | None = None,
         grid: Grid | None = None,
     ) -> None:
-        if not 0 < checks.number("discount", discount) < 1:
-            raise ValueError(f"discount must lie strictly between 0 and 1, got {discount}")
+        if (sensor is None) == (sensors is None):
+            raise ValueError("give one of sensor and sensors")
+        if rewards is None:
+            raise ValueError("rewards is missing")
+        if not 0 < (discount := checks.number("discount", discount)) < 1:
+            raise ValueError(f"discount must lie strictly between 0 and 1, got {discount:g}")
         transitions = probabilities.matrices("transitions", transitions)
-        sensor = probabilities.matrices("sensor", sensor)
-        n_actions, n_states, n_observations = _sizes(transitions, sensor)
+        n_actions, n_states = sizes = _sizes(transitions)
         states = checks.names("state_names", state_names, n_states)
         actions = checks.names("action_names", action_names, n_actions)
-        observations = checks.names("observation_names", observation_names, n_observations)
         terminal = _terminal_states(terminal, n_states, states)
 
         transitions = [_absorbing(matrix, terminal) for matrix in transitions]
@@ -84,24 +96,55 @@ class Model(Frozen):
         start = np.full(n_states, 1 / n_states) if start is None else start
         self._set(
             transitions=_stochastic("transitions", transitions, actions, states, states),
-            sensor=_stochastic("sensor", sensor, actions, states, observations),
+            factored=sensors is not None,
             rewards=rewards,
-            discount=float(discount),
+            discount=discount,
             start=probabilities.distribution("start", start, n_states),
             terminal=terminal,
             n_states=n_states,
             n_actions=n_actions,
-            n_observations=n_observations,
             state_names=states,
             action_names=actions,
-            observation_names=observations,
             grid=grid,
         )
+        if sensors is None:
+            layers = _sensor_layers("sensor", sensor, *sizes)
+            count = (layers[0] if isinstance(layers, list) else layers).shape[1]
+            names = checks.names("observation_names", observation_names, count)
+            sensor = _stochastic("sensor", layers, actions, states, names)
+            self._set(sensor=sensor, sensors=(Sensor.of(sensor),), n_observations=count)
+            self._set(_given_names=names)
+        else:
+            self._set(sensors=_factors(sensors, sizes, actions, states))
+            self._set(_given_names=self._checked_names(observation_names))
+
+    @cached_property
+    def joint(self) -> Joint:
+        """Internal: the sensors, taken together."""
+        return Joint(self.sensors, self.n_states, whole=not self.factored)
+
+    @cached_property
+    def n_observations(self) -> int | None:
+        """Y, or None if the sensors have too many joint observations to list."""
+        return self.joint.count
+
+    @cached_property
+    def sensor(self) -> Csr | tuple[Csr, ...]:
+        """[X, Y], or one such matrix for each action."""
+        table = self.joint.table()
+        layers = tuple(table[signals] for signals in self.joint.signal.T)
+        self._set(sensor=layers if self.sensor_depends_on_action else layers[0])
+        return self.sensor
+
+    @cached_property
+    def observation_names(self) -> tuple[str, ...] | None:
+        """As given, or else made of the names of the sensors' readings."""
+        return self._given_names or (self.joint.names() if self.factored else None)
 
     @property
     def sensor_depends_on_action(self) -> bool:
         """Whether `sensor` is a tuple of one matrix per action."""
-        return isinstance(self.sensor, tuple)
+        return any(sensor.rows.ndim == 2 for sensor in self.sensors)
 
     @cached_property
     def nominal(self) -> NominalSolution:
@@ -111,24 +154,39 @@ class Model(Frozen):
     def replace(self, **changes: Any) -> Model:
         """A copy with some of the constructor's arguments changed."""
         arguments = {name: getattr(self, name) for name in _ARGUMENTS}
-        checks.keys("argument", changes, arguments)
+        checks.keys("argument", changes, [*arguments, "sensor", "sensors", "observation_names"])
+        if changes.get("sensor") is not None:
+            if "observation_names" not in changes:
+                arguments["observation_names"] = self.observation_names
+        elif changes.get("sensors") is None:
+            arguments["observation_names"] = self._given_names
+            arguments |= {"sensors": self.sensors} if self.factored else {"sensor": self.sensor}
         return Model(**arguments | changes)
 
+    def _checked_names(self, given: Sequence[str] | None) -> tuple[str, ...] | None:
+        if given is None:
+            return None
+        if self.n_observations is None:
+            raise ValueError("these sensors have too many joint observations for observation_names")
+        return checks.names("observation_names", given, self.n_observations)
+
     def __repr__(self) -> str:
+        seen = f"{self.n_observations} observations"
+        seen = seen if self.n_observations is not None else f"{len(self.sensors)} sensors"
         return (
             f"Model({self.n_states} states, {self.n_actions} actions, "
-            f"{self.n_observations} observations, discount={self.discount:g})"
+            f"{seen}, discount={self.discount:g})"
         )
 
 
 _ARGUMENTS = (
-    *("transitions", "sensor", "rewards", "discount", "start", "terminal"),
-    *("state_names", "action_names", "observation_names", "grid"),
+    *("transitions", "rewards", "discount", "start", "terminal"),
+    *("state_names", "action_names", "grid"),
 )
 
 
-def _sizes(transitions: Csr | list[Csr], sensor: Csr | list[Csr]) -> tuple[int, int, int]:
-    """U, X and Y, if every shape agrees on them."""
+def _sizes(transitions: Csr | list[Csr]) -> tuple[int, int]:
+    """U and X, if every shape agrees on them."""
     if not isinstance(transitions, list):
         raise ValueError(f"transitions must have shape [U, X, X], got {transitions.shape}")
     n_actions, n_states = len(transitions), transitions[0].shape[0]
@@ -138,18 +196,40 @@ def _sizes(transitions: Csr | list[Csr], sensor: Csr | list[Csr]) -> tuple[int, 
                 f"transitions must have shape [U, X, X], but transitions[{u}] has shape "
                 f"{matrix.shape}, not {(n_states, n_states)}"
             )
+    return n_actions, n_states
+
+
+def _factors(
+    given: Any, sizes: tuple[int, int], actions: Names, states: Names
+) -> tuple[Sensor, ...]:
+    if not isinstance(given, list | tuple):
+        raise ValueError(f"sensors must be a list of arrays, got a {type(given).__name__}")
+    factors = []
+    for k, sensor in enumerate(given):
+        name = f"sensors[{k}]"
+        if not isinstance(sensor, Sensor):
+            layers = _sensor_layers(name, sensor, *sizes)
+            sensor = Sensor.of(_stochastic(name, layers, actions, states, None))
+        if sensor.rows.shape not in (sizes, sizes[1:]):
+            raise ValueError(f"{name} has rows {sensor.rows.shape} where [U, X] = {sizes}")
+        factors.append(sensor)
+    return tuple(factors)
+
+
+def _sensor_layers(name: str, given: Any, n_actions: int, n_states: int) -> Csr | list[Csr]:
+    sensor = probabilities.matrices(name, given)
     if isinstance(sensor, list) and len(sensor) != n_actions:
-        raise ValueError(f"sensor has {len(sensor)} actions, but transitions has {n_actions}")
+        raise ValueError(f"{name} has {len(sensor)} actions, but transitions has {n_actions}")
     layers = sensor if isinstance(sensor, list) else [sensor]
     expected = (n_states, layers[0].shape[1])
     for matrix in layers:
         if matrix.shape != expected:
             flipped = matrix.shape[1] == n_states and probabilities.is_transposed(matrix)
             raise ValueError(
-                f"sensor has shape {matrix.shape} where [X, Y] = {expected} is needed for "
+                f"{name} has shape {matrix.shape} where [X, Y] = {expected} is needed for "
                 f"{n_states} states" + ("; pass its transpose" if flipped else "")
             )
-    return n_actions, *expected
+    return sensor
 
 
 def _stochastic(
@@ -185,7 +265,7 @@ def _absorbing(matrix: Csr, terminal: tuple[int, ...]) -> Csr:
 
 
 def _rewards(given: Any, shape: tuple[int, int], states: Names, actions: Names) -> Floats:
-    rewards = checks.floats("rewards", given.toarray() if sparse.issparse(given) else given).copy()
+    rewards = probabilities.dense("rewards", given).copy()
     if rewards.shape != shape:
         hint = "; pass its transpose" if rewards.shape == shape[::-1] else ""
         raise ValueError(f"rewards must have shape [X, U] = {shape}, got {rewards.shape}{hint}")

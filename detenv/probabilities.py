@@ -7,10 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from detenv import checks
-from detenv.arrays import Csr, Floats
-from detenv.kernels.filter import ROUNDING, tidy
+from detenv.arrays import Csr, Floats, Ints
+from detenv.kernels.filter import ROUNDING, is_tidy, tidy
 
 Names = Sequence[str] | None
+
+_FIT = (np.dtype(np.int64), 1, np.dtype(np.float64))
 
 
 def label(index: int, names: Names) -> str:
@@ -25,7 +27,7 @@ def matrices(name: str, given: Any) -> Csr | list[Csr]:
         if any(isinstance(layer, list) for layer in layers):
             raise ValueError(f"{name} must have 2 or 3 axes, got 4")
         return layers
-    array = given if sparse.issparse(given) else checks.floats(name, given)
+    array = _sound(name, given) if sparse.issparse(given) else checks.floats(name, given)
     if array.ndim not in (2, 3) or 0 in array.shape:
         raise ValueError(f"{name} must have 2 or 3 axes, none empty, got shape {array.shape}")
     if array.ndim == 2:
@@ -33,6 +35,29 @@ def matrices(name: str, given: Any) -> Csr | list[Csr]:
     stacked = sparse.csr_array(array.reshape(-1, array.shape[2]), dtype=np.float64)
     height = array.shape[1]
     return [stacked[u * height : (u + 1) * height] for u in range(array.shape[0])]
+
+
+def dense(name: str, given: Any) -> Floats:
+    """A float64 array, which may share memory with `given`."""
+    return checks.floats(name, _sound(name, given).toarray() if sparse.issparse(given) else given)
+
+
+def _sound(name: str, given: Any) -> Any:
+    """A sparse array whose indices are in range. SciPy's compiled code trusts them."""
+    if given.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, got {given.dtype}")
+    try:
+        own = given.tocsr() if given.format == "lil" else given.copy()
+        if hasattr(own, "indptr"):
+            if (np.diff(own.indptr) < 0).any():
+                raise ValueError("indptr must not decrease")
+            own.check_format(full_check=True)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} is a sparse array of shape {given.shape} with indices out of range ({error}): "
+            "they count from 0"
+        ) from None
+    return own
 
 
 def stochastic(name: str, matrix: Csr, rows: Names = None, columns: Names = None) -> Csr:
@@ -62,7 +87,7 @@ def is_transposed(matrix: Csr) -> bool:
 
 def distribution(name: str, given: Any, size: int) -> Floats:
     """A new [size] array that sums to 1."""
-    row = checks.floats(name, given.toarray().ravel() if sparse.issparse(given) else given)
+    row = dense(name, given).ravel() if sparse.issparse(given) else dense(name, given)
     if row.shape != (size,):
         raise ValueError(f"{name} must have shape ({size},), one entry per state, got {row.shape}")
     _check_row(name, row)
@@ -79,6 +104,21 @@ def beliefs(name: str, given: Any, shape: tuple[int, ...]) -> Floats:
     if wrong >= 0:
         _check_row(*((name, array) if array.ndim == 1 else (f"{name}[{wrong}]", array[wrong])))
     return clean
+
+
+def batch(x: Any, given: Any, n_states: int) -> tuple[Ints, Floats]:
+    """States [B] and beliefs [B, X], fit for the kernels. They are copied only if need be."""
+    if (
+        type(x) is type(given) is np.ndarray
+        and (x.dtype, x.ndim, given.dtype) == _FIT
+        and given.shape == (len(x), n_states)
+        and x.flags.c_contiguous
+        and given.flags.c_contiguous
+        and is_tidy(x, given)
+    ):
+        return x, given
+    states = checks.indices("x", x, n_states)
+    return states, beliefs("belief", given, (len(states), n_states))
 
 
 def _check_row(name: str, row: Floats) -> None:

@@ -1,26 +1,36 @@
-"""A model, an adversary, and the weights that trade reward against detection."""
+"""A model, an adversary, what counts as being seen, and what that costs."""
 
+import math
+import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from detenv import checks, probabilities
+from detenv import exposure as exposures
 from detenv.adversary import Adversary
-from detenv.arrays import Bools
+from detenv.advice import Advice, Keyword
+from detenv.arrays import Bools, Csr, Floats
+from detenv.beliefs import masks_under
 from detenv.frozen import Frozen
-from detenv.kernels.filter import forecast_of
-from detenv.kernels.rules import Rules, alarms_of, allow
+from detenv.kernels.exposure import Exposure, detect_all, exposed
+from detenv.kernels.rules import Rules, Weights
 from detenv.model import Model
-from detenv.tabulate import tabulate_rules
 
 
 class Problem(Frozen):
     """The ego maximises the discounted sum of
 
-        w_nominal * R(x, u) - w_detection * o(x) - surprise_cost * surprised
+        w_nominal * R(x, u) - w_detection * detection(x, o) - surprise_cost * surprised
 
-    where x and the adversary's belief o are those before the step.
+    where x and the adversary's belief o are those before the step, and
+
+        detection(x, o) = Σ_z exposure[x, z] o(z)
+
+    By default that is o(x); or, on a map with goals, the belief in the ego's goal. Terminal states
+    count on neither side.
 
     Args:
         model: the MDP and the sensor.
@@ -29,6 +39,10 @@ class Problem(Frozen):
         adversary: `Adversary(model)` by default.
         surprise_cost: paid for an observation that the adversary held impossible. By default
             abs(w_detection) / (1 - discount), the most that detection could ever cost.
+        exposure: [X, X], dense or sparse, with entries from 0 to 1.
+        radius: in its place, count the belief within this many cells of the ego, walls ignored.
+        secrets: in its place, sets of states (indices, names, or cells of a map). In one of them,
+            count the belief in that set, and elsewhere none.
     """
 
     model: Model
@@ -36,6 +50,9 @@ class Problem(Frozen):
     w_nominal: float
     w_detection: float
     given_surprise_cost: float | None
+    exposure: Csr | None = None
+    radius: float | None = None
+    secrets: exposures.Secrets | None = None
 
     def __init__(
         self,
@@ -45,20 +62,37 @@ class Problem(Frozen):
         w_detection: float = 0.5,
         adversary: Adversary | None = None,
         surprise_cost: float | None = None,
+        exposure: Any = None,
+        radius: float | None = None,
+        secrets: Any = None,
     ) -> None:
         checks.instance("model", model, Model)
+        checks.not_overridden(self, Problem, "action_mask", "detection", "detections")
         adversary = Adversary(model) if adversary is None else adversary
         if checks.instance("adversary", adversary, Adversary).model is not model:
             raise ValueError("adversary watches another model: build it as Adversary(model, ...)")
+        if adversary.has_own_filter:
+            raise ValueError(
+                f"{type(adversary).__name__} overrides update, but the envs and the planners run "
+                "only the compiled filter: let it watch as evaluate(..., audit=adversary)"
+            )
         if surprise_cost is not None:
             surprise_cost = checks.number("surprise_cost", surprise_cost, least=0)
+        kinds = {"exposure": exposure, "radius": radius, "secrets": secrets}
+        if len(given := [name for name, value in kinds.items() if value is not None]) > 1:
+            raise ValueError(f"{' and '.join(given)} each say what counts as being seen: give one")
         self._set(
             model=model,
             adversary=adversary,
             w_nominal=checks.number("w_nominal", w_nominal, least=0),
             w_detection=checks.number("w_detection", w_detection),
             given_surprise_cost=surprise_cost,
+            exposure=None if exposure is None else exposures.checked_matrix(exposure, model),
+            radius=None if radius is None else exposures.checked_radius(radius, model),
+            secrets=None if secrets is None else exposures.checked_secrets(secrets, model),
         )
+        if self.w_detection < 0 and model.terminal:
+            self._warn_if_arriving_is_a_loss()
 
     @property
     def surprise_cost(self) -> float:
@@ -70,24 +104,108 @@ class Problem(Frozen):
     @cached_property
     def tables(self) -> Rules:
         """Internal: the arrays that the compiled rules read."""
-        return tabulate_rules(self)
+        model, (moves, tracker) = self.model, self.adversary.dynamics
+        matrix = moves.csr(len(tracker.state))
+        any_action = sum(matrix[u :: model.n_actions] for u in range(model.n_actions))
+        return Rules(
+            moves=moves,
+            state=tracker.state,
+            signal=tracker.signal,
+            exposure=self._tabulate_exposure(),
+            rewards=model.rewards,
+            nominal=model.nominal.action_values,
+            tie=model.nominal.tolerance,
+            terminal=np.isin(np.arange(model.n_states), model.terminal),
+            covered=np.diff(tracker.onward.starts) == np.diff(sparse.csr_array(any_action).indptr),
+            unsurprisable=model.joint.indiscriminate,
+            discount=model.discount,
+            weights=Weights(self.w_nominal, self.w_detection, self.surprise_cost),
+        )
+
+    @property
+    def exposes_own_state(self) -> bool:
+        """Internal: whether detection is plainly o(x), as in the paper."""
+        if self.radius is not None:
+            return self.radius < 1 and self._goals == 1
+        return self.exposure is None and self.secrets is None and self._goals == 1
+
+    @cached_property
+    def exposure_is_semidefinite(self) -> bool:
+        """Internal: whether the exposure is known to be symmetric and positive semidefinite."""
+        if self.exposure is not None:
+            return exposures.is_semidefinite(self.exposure, self.model)
+        return self.radius is None or self.radius < 1
+
+    def detection(self, x: Any, belief: Any) -> Any:
+        """Σ_z exposure[x, z] belief[z]: a float, or [B] for states [B] and beliefs [B, X]."""
+        n_states = self.model.n_states
+        if np.ndim(x) == 0:
+            states = np.array([checks.integer("x", x, below=n_states)])
+            belief = probabilities.beliefs("belief", belief, (n_states,))
+            return float(self.detection(states, belief[None])[0])
+        states, beliefs = probabilities.batch(x, belief, n_states)
+        out = np.empty(len(states))
+        detect_all(self.tables.exposure, states, beliefs, out)
+        return out
+
+    def detections(self, beliefs: Any) -> Floats:
+        """Internal: exposure @ belief for each row of [B, X], which need not sum to 1."""
+        rows, n_states = checks.floats("beliefs", beliefs), self.model.n_states
+        if rows.shape[1:] != (n_states,):
+            raise ValueError(f"beliefs must have shape [B, {n_states}], got {rows.shape}")
+        states = np.arange(n_states, dtype=np.uint32)
+        return exposed(self.tables.exposure, states, np.ascontiguousarray(rows.T)).T.copy()
 
     def action_mask(self, x: int, belief: Any) -> Bools:
         """[U], False for each action that could surprise the adversary.
 
         All True in a terminal state, and in a dead end, where every action could.
         """
-        model = self.model
-        x = checks.integer("x", x, below=model.n_states)
-        belief = probabilities.beliefs("belief", belief, (model.n_states,))
-        forecast = forecast_of(
-            self.tables.filter, belief[:, None], np.ones(model.n_observations, bool)
-        )
-        mask = np.empty(model.n_actions, np.bool_)
-        allow(self.tables, x, alarms_of(self.tables.filter, forecast.scale), 0, mask)
+        states = np.array([checks.integer("x", x, below=self.model.n_states)])
+        belief = probabilities.beliefs("belief", belief, (self.model.n_states,))
+        mask: Bools = masks_under(self.adversary, self.tables, belief[None], states * 0, states)[0]
         return mask
 
     def __repr__(self) -> str:
-        return (
-            f"Problem({self.model}, w_nominal={self.w_nominal:g}, w_detection={self.w_detection:g})"
-        )
+        shown = f"w_nominal={self.w_nominal:g}, w_detection={self.w_detection:g}"
+        if self.radius is not None:
+            shown += f", radius={self.radius:g}"
+        elif self.secrets is not None or self.exposure is not None:
+            shown += ", exposure=..." if self.secrets is None else ", secrets=..."
+        return f"Problem({self.model}, {shown})"
+
+    @property
+    def _goals(self) -> int:
+        return 1 if self.model.grid is None else len(self.model.grid.goals) or 1
+
+    def _tabulate_exposure(self) -> Exposure:
+        model = self.model
+        if self.exposes_own_state:
+            return exposures.of_own_state(model)
+        if self.exposure is not None:
+            return exposures.of_matrix(model, self.exposure)
+        if self.radius is not None:
+            return exposures.of_radius(model, self.radius)
+        goals = np.arange(model.n_states).reshape(self._goals, -1)
+        return exposures.of_sets(model, self.secrets or list(goals))
+
+    def _warn_if_arriving_is_a_loss(self) -> None:
+        """Compare the best last step with the best other step for ever, both in full view."""
+        model = self.model
+        is_terminal = np.isin(np.arange(model.n_states), model.terminal)
+        ends = np.stack([matrix @ is_terminal for matrix in model.transitions], axis=1) > 0
+        last, other = (model.rewards[kind & ~is_terminal[:, None]] for kind in (ends, ~ends))
+        if not (last.size and other.size):
+            return
+        ratio = ((1 - model.discount) * last.max() - other.max()) / model.discount
+        most = self.w_nominal * ratio
+        if ratio > 0 and -self.w_detection > most and not math.isclose(-self.w_detection, most):
+            cause = (
+                f"w_detection={self.w_detection:g} can pay more for a step on view than "
+                f"w_nominal={self.w_nominal:g} charges for it, so arriving is a loss and the agent "
+                f"may never arrive. Keep w_detection above {-ratio:.3g} × w_nominal, as with "
+            )
+            w_nominal = self.w_nominal or 1.0
+            weights = Keyword("w_nominal", f"{w_nominal:g}"), " and "
+            advised = Keyword("w_detection", f"{-0.8 * w_nominal * ratio:.2g}")
+            warnings.warn(Advice(cause, *weights, advised), stacklevel=3)

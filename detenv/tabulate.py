@@ -1,87 +1,70 @@
-"""Lay out a model, an adversary and a problem as the tables that the kernels read."""
+"""Lay out a model and an adversary's policy as the tables that the kernels read."""
 
-from __future__ import annotations
-
-from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from detenv.arrays import Csr, Floats, Ints
+from detenv.joint import Joint
 from detenv.kernels.filter import FLOOR, Filter
-from detenv.kernels.rules import Rules, Weights
 from detenv.kernels.sparse import Sparse, interleave
-
-if TYPE_CHECKING:
-    from detenv.model import Model
-    from detenv.problem import Problem
+from detenv.kernels.tracking import Factors, Tracker
+from detenv.model import Model
 
 
-def tabulate_filter(model: Model, policy: Floats) -> Filter:
-    """The filter of an adversary who expects `policy`, [X, U]."""
-    layers = model.sensor if model.sensor_depends_on_action else [model.sensor]
-    sensor, signal_of_row = _distinct_rows(interleave(layers))
-    sensor, n_signals = _floored(sensor), sensor.shape[0]
+class Dynamics(NamedTuple):
+    moves: Sparse  # [(x, u), a]: the true transitions
+    tracker: Tracker
 
-    state_of_row = np.repeat(np.arange(model.n_states), len(layers))
-    pairs, arrival_of_row, restart = np.unique(
-        state_of_row * n_signals + signal_of_row, return_inverse=True, return_counts=True
+
+def tabulate_dynamics(model: Model, policy: Floats) -> Dynamics:
+    """For an adversary who expects `policy`, [X, U]."""
+    joint, n_signals = model.joint, len(model.joint.rows)
+    pairs, arrival, restart = np.unique(
+        np.arange(model.n_states)[:, None] * n_signals + joint.signal,
+        return_inverse=True,
+        return_counts=True,
     )
-    state, signal = np.divmod(pairs, n_signals)
-    members = _scatter(np.ones(len(pairs)), signal, n_signals)
-    moves = _moves(model, arrival_of_row.reshape(model.n_states, len(layers)))
-
+    state, signal = np.array(np.divmod(pairs, n_signals), np.uint32)
+    moves = _moves(model, arrival.reshape(joint.signal.shape))
     actors = np.repeat(np.arange(model.n_states), model.n_actions)
     expected = _floored(_scatter(policy.ravel(), actors, model.n_states))
-    restart_evidence = sensor.T @ (members @ restart)
+    onward = Sparse.of(_floored(expected @ moves))
+    tracker = Tracker(_factors(joint), onward, state, signal, restart.astype(np.float64))
+    return Dynamics(Sparse.of(moves), tracker)
+
+
+def tabulate_filter(tracker: Tracker, sensor: Csr, like: Filter | None = None) -> Filter:
+    """The filter for the observations in `sensor`, [c, Y]. It shares what it can with `like`."""
+    n_arrivals, n_signals = len(tracker.state), sensor.shape[0]
+    evidence = sensor.T @ np.bincount(tracker.signal, tracker.restart, n_signals)
     return Filter(
-        moves=Sparse.of(moves),
-        chain=Sparse.of(_floored((expected @ moves).T.tocsr())),
+        chain=like.chain if like else Sparse.of(tracker.onward.csr(n_arrivals).T),
         sensor=Sparse.of(sensor),
         squared_sensor=Sparse.of(sensor.power(2)),
         emitters=Sparse.of(sensor.T),
-        members=Sparse.of(members),
-        state=state.astype(np.uint32),
-        signal=signal.astype(np.uint32),
-        restart=restart.astype(np.float64),
-        restart_scale=np.divide(
-            1, restart_evidence, out=np.zeros(model.n_observations), where=restart_evidence > 0
-        ),
+        members=like.members
+        if like
+        else Sparse.of(_scatter(np.ones(n_arrivals), tracker.signal, n_signals)),
+        state=tracker.state,
+        restart=tracker.restart,
+        restart_scale=np.divide(1, evidence, out=np.zeros(len(evidence)), where=evidence > 0),
     )
 
 
-def tabulate_rules(problem: Problem) -> Rules:
-    """The rules of `problem`."""
-    model, tables = problem.model, problem.adversary.tables
-    moves = tables.moves.csr(len(tables.state))
-    any_action = sum(moves[u :: model.n_actions] for u in range(model.n_actions))
-    reachable = np.diff(sparse.csr_array(any_action).indptr)
-    expected = np.bincount(tables.chain.columns, minlength=model.n_states)
-    emitter_counts = np.diff(tables.emitters.starts)
-    return Rules(
-        filter=tables,
-        rewards=model.rewards,
-        nominal=model.nominal.action_values,
-        tie=model.nominal.tolerance,
-        terminal=np.isin(np.arange(model.n_states), model.terminal),
-        covered=expected == reachable,
-        unsurprisable=bool(np.isin(emitter_counts, (0, len(tables.sensor.starts) - 1)).all()),
-        discount=model.discount,
-        weights=Weights(problem.w_nominal, problem.w_detection, problem.surprise_cost),
+def _factors(joint: Joint) -> Factors:
+    shapes = np.array([table.shape for table in joint.tables], np.int64).reshape(-1, 2)
+    first_rows, first_columns = (shapes.cumsum(axis=0) - shapes).T
+    tables = sparse.block_diag(joint.tables or [[[1.0]]], format="csr")
+    emitters = Sparse.of(tables.T)
+    return Factors(
+        rows=(joint.rows + first_rows).astype(np.uint32),
+        tables=Sparse.of(tables),
+        logs=emitters._replace(values=np.log(emitters.values)),
+        offsets=first_columns - joint.lowest,
+        listed=joint.count is not None,
     )
-
-
-def _distinct_rows(matrix: Csr) -> tuple[Csr, Ints]:
-    """The distinct rows, and which of them each row is."""
-    seen: dict[bytes, int] = {}
-    starts = matrix.indptr.tolist()
-    firsts = [
-        seen.setdefault(matrix.indices[a:b].tobytes() + matrix.data[a:b].tobytes(), row)
-        for row, (a, b) in enumerate(pairwise(starts))
-    ]
-    distinct, which = np.unique(firsts, return_inverse=True)
-    return matrix[distinct], which
 
 
 def _moves(model: Model, arrival: Ints) -> Csr:

@@ -8,6 +8,7 @@ from planners.cli import main
 
 # Test processes run side by side, so each keeps to one core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("DETENV_CHECK_KERNELS", "1")
 
 settings.register_profile(
     "seeded",

@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 from gymnasium import error, spaces
 
-from detenv import checks, probabilities
-from detenv.kernels.episode import Opening
-from detenv.kernels.filter import Forecast, normalise
+from detenv import probabilities
+from detenv.envs.opening import opening as opening
 from detenv.model import Model
-from detenv.problem import Problem
 
 ON_PROHIBITED = ("replace", "allow", "raise")
 NO_STEP = {"nominal_reward": 0.0, "detection": 0.0, "replaced": False, "surprised": False}
@@ -20,27 +18,6 @@ NO_STEP = {"nominal_reward": 0.0, "detection": 0.0, "replaced": False, "surprise
 def observation_space(model: Model) -> spaces.Dict:
     belief = spaces.Box(0.0, 1.0, (model.n_states,), np.float64)
     return spaces.Dict({"x": spaces.Discrete(model.n_states), "belief": belief})
-
-
-def opening(problem: Problem, options: Mapping[str, Any] | None = None) -> Opening:
-    """How episodes begin, given `reset`'s options."""
-    model, options = problem.model, options or {}
-    checks.keys("reset option", options, ("x", "belief"))
-    start = model.start
-    if "x" in options:
-        start = np.zeros(model.n_states)
-        start[checks.integer("x", options["x"], below=model.n_states)] = 1.0
-    cumulative = np.cumsum(start)
-    prior = probabilities.beliefs(
-        "belief", options.get("belief", problem.adversary.prior), (model.n_states,)
-    )
-    observed = "belief" not in options and not model.sensor_depends_on_action
-    tables = problem.adversary.tables
-    forecast = Forecast.empty(tables, 1)
-    if observed:
-        forecast.live[:], forecast.predicted[:, 0] = True, prior
-        normalise(tables, np.ones(model.n_observations, np.bool_), forecast)
-    return Opening(cumulative / cumulative[-1], prior, observed, forecast)
 
 
 def prohibited_error(model: Model, x: int, u: int) -> ValueError:

@@ -2,14 +2,19 @@
 
 import math
 
-from detenv.arrays import Floats
-from detenv.kernels.compiler import kernel
+from detenv.kernels.compiler import entry
 from detenv.kernels.sparse import Sparse, dot
+from detenv.kernels.types import Float1D, Float2D, Out
 
 
-@kernel
+@entry
 def sweep(
-    moves: Sparse, rewards: Floats, discount: float, values: Floats, backward: bool, out: Floats
+    moves: Sparse,
+    rewards: Float2D,
+    discount: float,
+    values: Float1D,
+    backward: bool,
+    out: Out[Float1D],
 ) -> tuple[float, float]:
     """out[x] = max_u rewards[x, u] + discount Σ_x' moves[(x, u), x'] values[x']
 

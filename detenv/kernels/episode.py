@@ -1,182 +1,104 @@
-"""Reset and step a batch of egos. The single env is a batch of one.
-
-Each ego moves on its own; the filter then updates a block of their beliefs at once, one per lane.
-"""
+"""What a reset and a step do to the ego. `lane_steps` and `support_steps` add the adversary."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from detenv.arrays import Bools, Floats, Ints
 from detenv.kernels.compiler import kernel
-from detenv.kernels.filter import Filter, Forecast, anticipate, condition
-from detenv.kernels.rules import Rules, allow, best_nominal, find_alarms, is_safe, reward
+from detenv.kernels.exposure import detection
+from detenv.kernels.rules import Rules, best_nominal, reward
 from detenv.kernels.sparse import sample, unsigned
+from detenv.kernels.types import Bool1D, Bool2D, Float1D, Float2D, Int1D, Int2D, Out
 
 NO_OBSERVATION = -1
-
-_BLOCK_ENTRIES = 2**14  # A block of beliefs stays in the processor's cache.
-_MOST_LANES = 256
 
 
 class Opening(NamedTuple):
     """How an episode begins."""
 
-    cumulative_start: Floats  # [X]: the running sum of the first state's distribution
-    prior: Floats  # [X]
+    cumulative_start: Float1D  # [X]: the running sum of the first state's distribution
+    prior: Float1D  # [X]
     observed: bool  # whether the prior is conditioned on a first observation
-    forecast: Forecast  # if so, the prior as a forecast of that observation
 
 
 class Batch(NamedTuple):
     """Where B egos stand."""
 
-    x: Ints  # [B]
-    belief: Floats  # [B, X]
-    mask: Bools  # [B, U]
-    y: Ints  # [B]: the latest observation, or NO_OBSERVATION
+    x: Int1D  # [B]
+    belief: Float2D  # [B, X]
+    mask: Bool2D  # [B, U]
+    y: Int1D  # [B]: the latest observation; NO_OBSERVATION if there is none, or no list of them
+    readings: Int2D  # [B, K]: the same, sensor by sensor
 
     @classmethod
-    def empty(cls, rules: Rules, count: int) -> Self:
+    def empty(cls, rules: Rules, n_sensors: int, count: int) -> Self:
         n_states, n_actions = rules.rewards.shape
         return cls(
             np.empty(count, np.int64),
-            np.empty((count, n_states)),
+            np.zeros((count, n_states)),
             np.empty((count, n_actions), np.bool_),
             np.empty(count, np.int64),
+            np.empty((count, n_sensors), np.int64),
         )
 
 
 class Outcome(NamedTuple):
     """What one step gave B egos. Every field is [B]."""
 
-    reward: Floats
-    nominal_reward: Floats
-    detection: Floats
-    terminated: Bools
-    replaced: Bools
-    surprised: Bools
+    reward: Float1D
+    nominal_reward: Float1D
+    detection: Float1D
+    terminated: Bool1D
+    replaced: Bool1D
+    surprised: Bool1D
 
     @classmethod
     def zeros(cls, count: int) -> Self:
         return cls(*[np.zeros(count, kind) for kind in (float, float, float, bool, bool, bool)])
 
 
-class Block(NamedTuple):
-    """Scratch space for the filter."""
-
-    beliefs: Floats  # [X, lanes]
-    forecast: Forecast
-    wanted: Bools  # [Y]
-    parents: Ints  # [lanes]
-    ys: Ints  # [lanes]
-    scratch: Floats  # [c + 1, lanes]
-
-    @classmethod
-    def empty(cls, rules: Rules, count: int) -> Self:
-        n_states = len(rules.rewards)
-        lanes = min(count, _MOST_LANES, max(1, _BLOCK_ENTRIES // n_states // 32 * 32))
-        forecast = Forecast.empty(rules.filter, lanes)
-        return cls(
-            np.zeros((n_states, lanes)),
-            forecast,
-            np.empty(len(forecast.scale), np.bool_),
-            np.empty(lanes, np.uint32),
-            np.empty(lanes, np.uint32),
-            np.empty((len(forecast.live) + 1, lanes)),
-        )
+@kernel
+def begin(opening: Opening, i: int, draw: float, now: Out[Batch]) -> int:
+    """Put ego i in the state at quantile `draw`, as yet unobserved, and return that state."""
+    low, high = 0, len(opening.cumulative_start) - 1
+    while low < high:
+        middle = (low + high) >> 1
+        if opening.cumulative_start[middle] <= draw:
+            low = middle + 1
+        else:
+            high = middle
+    now.x[i], now.y[i] = low, NO_OBSERVATION
+    for k in range(now.readings.shape[1]):
+        now.readings[i, k] = NO_OBSERVATION
+    return low
 
 
 @kernel
-def reset(
-    rules: Rules, opening: Opening, copies: Ints, draws: Floats, block: Block, out: Batch
-) -> None:
-    """Begin an episode in each of `copies`. `draws`, [B, 2], are uniform in [0, 1)."""
-    tables = rules.filter
-    for first in range(0, len(copies), len(block.ys)):
-        group = copies[first : first + len(block.ys)]
-        for j, i in enumerate(group):
-            x = np.searchsorted(opening.cumulative_start, draws[i, 0], side="right")
-            out.x[i], out.y[i], block.parents[j] = x, NO_OBSERVATION, 0
-            if opening.observed:
-                out.y[i] = block.ys[j] = sample(tables.sensor, tables.signal[x], draws[i, 1])
-            else:
-                _copy(opening.prior, block.beliefs[:, j])
-        if opening.observed:
-            _observe(tables, opening.forecast, len(group), block)
-        _publish(rules, group, block, out)
-
-
-@kernel
-def step(
+def move(
     rules: Rules,
-    now: Batch,
-    actions: Ints,
+    i: int,
+    action: int,
     replace: bool,
-    copies: Ints,
-    draws: Floats,
-    block: Block,
-    outcome: Outcome,
-) -> None:
-    """Step each of `copies`, in place."""
-    tables, n_actions = rules.filter, rules.rewards.shape[1]
-    for first in range(0, len(copies), len(block.ys)):
-        group = copies[first : first + len(block.ys)]
-        block.wanted[:] = False
-        for j, i in enumerate(group):
-            x, u = unsigned(now.x[i]), unsigned(actions[i])
-            outcome.replaced[i] = replace and not now.mask[i, u]
-            if outcome.replaced[i]:
-                u = unsigned(best_nominal(rules, x, now.mask[i]))
-            arrival = sample(tables.moves, x * n_actions + u, draws[i, 0])
-            y = sample(tables.sensor, tables.signal[arrival], draws[i, 1])
-            outcome.nominal_reward[i] = rules.rewards[x, u]
-            outcome.detection[i] = 0.0 if rules.terminal[x] else now.belief[i, x]
-            outcome.surprised[i] = not rules.terminal[x]
-            outcome.terminated[i] = rules.terminal[tables.state[arrival]]
-            now.x[i], now.y[i] = tables.state[arrival], y
-            block.parents[j], block.ys[j], block.wanted[y] = j, y, True
-        for x in range(len(block.beliefs)):
-            for j, i in enumerate(group):
-                block.beliefs[x, j] = now.belief[i, x]
-        anticipate(tables, block.beliefs, block.wanted, block.forecast)
-        for j, i in enumerate(group):
-            outcome.surprised[i] &= block.forecast.scale[block.ys[j], j] == 0
-            outcome.reward[i] = reward(
-                rules.weights, outcome.nominal_reward[i], outcome.detection[i], outcome.surprised[i]
-            )
-        _observe(tables, block.forecast, len(group), block)
-        _publish(rules, group, block, now)
+    draw: float,
+    now: Out[Batch],
+    out: Out[Outcome],
+) -> int:
+    """Move ego i, and return the signal that it arrives with. `settle` completes its outcome."""
+    x, u = unsigned(now.x[i]), unsigned(action)
+    out.replaced[i] = replace and not now.mask[i, u]
+    if out.replaced[i]:
+        u = unsigned(best_nominal(rules, x, now.mask[i]))
+    arrival = sample(rules.moves, x * rules.rewards.shape[1] + u, draw)
+    out.nominal_reward[i] = rules.rewards[x, u]
+    out.detection[i] = detection(rules.exposure, x, now.belief[i])
+    out.surprised[i] = not rules.terminal[x]
+    out.terminated[i] = rules.terminal[rules.state[arrival]]
+    now.x[i] = rules.state[arrival]
+    return rules.signal[arrival]  # type: ignore[no-any-return]
 
 
 @kernel
-def _observe(tables: Filter, forecast: Forecast, lanes: int, block: Block) -> None:
-    block.beliefs[:] = 0.0
-    condition(tables, forecast, block.parents, block.ys[:lanes], block.scratch, block.beliefs)
-
-
-@kernel
-def _publish(rules: Rules, group: Ints, block: Block, out: Batch) -> None:
-    """Hand the block's beliefs to their copies, with the masks that go with them."""
-    for x in range(len(block.beliefs)):
-        for j, i in enumerate(group):
-            out.belief[i, x] = block.beliefs[x, j]
-    for u in range(out.mask.shape[1]):
-        for i in group:
-            out.mask[i, u] = True
-    if rules.unsurprisable:
-        return
-    anticipated = False
-    for j, i in enumerate(group):
-        if not is_safe(rules, out.x[i], out.belief[i, out.x[i]]):
-            if not anticipated:
-                block.wanted[:], anticipated = True, True
-                anticipate(rules.filter, block.beliefs, block.wanted, block.forecast)
-                find_alarms(rules.filter, block.forecast.scale, block.forecast.live, block.scratch)
-            allow(rules, out.x[i], block.scratch, j, out.mask[i])
-
-
-@kernel
-def _copy(source: Floats, out: Floats) -> None:
-    for i in range(len(source)):
-        out[i] = source[i]
+def settle(rules: Rules, i: int, surprised: bool, out: Out[Outcome]) -> None:
+    """Pay ego i, once it is known whether the adversary held its observation impossible."""
+    out.surprised[i] &= surprised
+    out.reward[i] = reward(rules.weights, out.nominal_reward[i], out.detection[i], out.surprised[i])

@@ -1,4 +1,4 @@
-"""The adversary's Bayesian filter: `anticipate` the next step, then `condition` on what came.
+"""The filter on many beliefs at once: `anticipate` the next step, then `condition` on what came.
 
 Two groupings keep one code path for every sensor, and make it fast:
 
@@ -7,7 +7,8 @@ Two groupings keep one code path for every sensor, and make it fast:
   just the states.
 
 Beliefs are the columns of an [X, B] array, so that the innermost loop runs over B contiguous
-*lanes* and vectorises. A lane is a copy of an env, or a node of a search tree.
+*lanes* and vectorises. A lane is a copy of a small env, or a node of a search tree. This needs a
+list of the observations; `tracking` has the same filter without one.
 """
 
 from typing import NamedTuple, Self
@@ -15,8 +16,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from detenv.arrays import Bools, Floats, Ints
-from detenv.kernels.compiler import kernel, pinned
+from detenv.kernels.compiler import entry, kernel
 from detenv.kernels.sparse import Sparse, columns, entries, height, mix
+from detenv.kernels.types import Bool1D, Float1D, Float2D, Index1D, Int1D, Out, Scratch
 
 FLOOR = 1e-100
 """The least positive belief, transition or sensor probability.
@@ -29,27 +31,25 @@ ROUNDING = 1.0001e-4
 
 
 class Filter(NamedTuple):
-    """What the adversary knows and assumes."""
+    """What the adversary knows and assumes, with the observations listed."""
 
-    moves: Sparse  # [(x, u), a]: the true transitions
     chain: Sparse  # [a, x]: the transitions under the policy that it expects
     sensor: Sparse  # [c, y]
     squared_sensor: Sparse  # [c, y]: its entries, squared
     emitters: Sparse  # [y, c]: the sensor, transposed
     members: Sparse  # [c, a]: 1 where arrival a has signal c
-    state: Ints  # [a]
-    signal: Ints  # [a]
-    restart: Floats  # [a]: the prediction that it falls back on when surprised
-    restart_scale: Floats  # [y]: that prediction's `scale`
+    state: Index1D  # [a]
+    restart: Float1D  # [a]: the prediction that it falls back on when surprised
+    restart_scale: Float1D  # [y]: that prediction's `scale`
 
 
 class Forecast(NamedTuple):
     """What the adversary expects of the next step, for each of B beliefs."""
 
-    live: Bools  # [c]: the signals that were worked out; the other rows are not filled
-    predicted: Floats  # [a, B]: the probability of each arrival
-    pooled: Floats  # [c, B]: of each signal
-    scale: Floats  # [y, B]: 1 / the probability of each observation, or 0 if it is impossible
+    live: Bool1D  # [c]: the signals that were worked out; the other rows are not filled
+    predicted: Float2D  # [a, B]: the probability of each arrival
+    pooled: Float2D  # [c, B]: of each signal
+    scale: Float2D  # [y, B]: 1 / the probability of each observation, or 0 if it is impossible
 
     @classmethod
     def empty(cls, tables: Filter, lanes: int) -> Self:
@@ -63,7 +63,7 @@ class Forecast(NamedTuple):
 
 
 @kernel
-def anticipate(tables: Filter, beliefs: Floats, wanted: Bools, out: Forecast) -> None:
+def anticipate(tables: Filter, beliefs: Float2D, wanted: Bool1D, out: Out[Forecast]) -> None:
     """predicted[a] = Σ_x chain[a, x] belief[x], as far as the `wanted` observations need it."""
     out.live[:] = False
     for y in range(len(wanted)):
@@ -78,7 +78,7 @@ def anticipate(tables: Filter, beliefs: Floats, wanted: Bools, out: Forecast) ->
 
 
 @kernel
-def normalise(tables: Filter, wanted: Bools, out: Forecast) -> None:
+def normalise(tables: Filter, wanted: Bool1D, out: Out[Forecast]) -> None:
     """scale[y] = 1 / Σ_a sensor[a, y] predicted[a]"""
     for c in range(len(out.live)):
         if out.live[c]:
@@ -93,7 +93,12 @@ def normalise(tables: Filter, wanted: Bools, out: Forecast) -> None:
 
 @kernel
 def condition(
-    tables: Filter, forecast: Forecast, parents: Ints, ys: Ints, scratch: Floats, out: Floats
+    tables: Filter,
+    forecast: Forecast,
+    parents: Index1D,
+    ys: Index1D,
+    scratch: Scratch[Float2D],
+    out: Out[Float2D],
 ) -> None:
     """posterior[x'] = Σ_a sensor[a, y] predicted[a] scale[y], over the arrivals a in x'.
 
@@ -111,33 +116,33 @@ def condition(
             gains[emitters.columns[k], j] = emitters.values[k] * scale
         aligned &= parents[j] == j
         if scale == 0:
-            _restart(tables, ys[j], out[:, j])
+            _restart(tables, ys[j], j, out)
     for c in range(height(tables.members)):
         if forecast.live[c]:
             for a in columns(tables.members, c):
                 gain, predicted, posterior = gains[c], forecast.predicted[a], out[tables.state[a]]
                 if lanes == 1:
-                    posterior[0] = _clipped(posterior[0] + gain[0] * predicted[parents[0]])
+                    posterior[0] = clipped(posterior[0] + gain[0] * predicted[parents[0]])
                     continue
                 if not aligned:  # Apart, so that the loop after it vectorises.
                     for j in range(lanes):
                         gathered[j] = predicted[parents[j]]
-                    predicted = gathered
+                source = predicted if aligned else gathered
                 for j in range(lanes):
-                    posterior[j] = _clipped(posterior[j] + gain[j] * predicted[j])
+                    posterior[j] = clipped(posterior[j] + gain[j] * source[j])
 
 
 @kernel
-def _restart(tables: Filter, y: int, out: Floats) -> None:
+def _restart(tables: Filter, y: int, lane: int, out: Out[Float2D]) -> None:
     """The uniform belief conditioned on y, where a surprised adversary starts again."""
     for k in entries(tables.emitters, y):
         gain = tables.emitters.values[k] * tables.restart_scale[y]
         for a in columns(tables.members, tables.emitters.columns[k]):
-            out[tables.state[a]] += gain * tables.restart[a]
+            out[tables.state[a], lane] += gain * tables.restart[a]
 
 
 @kernel
-def _clipped(mass: float) -> float:
+def clipped(mass: float) -> float:
     """Keep a possible state clear of underflow, and a certain one from rounding above 1."""
     least = FLOOR if mass > 0 else 0.0
     return least if mass < least else 1.0 if mass > 1 else mass
@@ -158,11 +163,11 @@ def posteriors_of(tables: Filter, forecast: Forecast, parents: Ints, ys: Ints) -
     return posteriors
 
 
-_anticipate, _condition = pinned(anticipate), pinned(condition)
+_anticipate, _condition = entry(anticipate), entry(condition)
 
 
-@kernel
-def tidy(beliefs: Floats) -> int:
+@entry
+def tidy(beliefs: Out[Float2D]) -> int:
     """Renormalise and floor each row of [B, X]. Returns the first that is no belief, or -1."""
     for row in range(len(beliefs)):
         belief, total, negative = beliefs[row], 0.0, False
@@ -172,5 +177,18 @@ def tidy(beliefs: Floats) -> int:
         if negative or not abs(total - 1) <= ROUNDING:
             return row
         for x in range(len(belief)):
-            belief[x] = _clipped(belief[x] / total)
+            belief[x] = clipped(belief[x] / total)
     return -1
+
+
+@entry
+def is_tidy(states: Int1D, beliefs: Float2D) -> bool:
+    """Whether the states are in range, and `tidy` would change nothing beyond rounding."""
+    tidied = True
+    for row in range(len(beliefs)):
+        belief, total = beliefs[row], 0.0
+        for x in range(len(belief)):
+            total += belief[x]
+            tidied &= (belief[x] == 0) | ((belief[x] >= FLOOR) & (belief[x] <= 1))
+        tidied &= abs(total - 1) <= 1e-12 and 0 <= states[row] < len(belief)
+    return tidied

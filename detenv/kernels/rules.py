@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from detenv.arrays import Bools, Floats
-from detenv.kernels.compiler import kernel, pinned
+from detenv.kernels.compiler import entry, kernel
+from detenv.kernels.exposure import Exposure
 from detenv.kernels.filter import Filter
-from detenv.kernels.sparse import entries
+from detenv.kernels.sparse import Sparse, entries
+from detenv.kernels.types import Bool1D, Bool2D, Float2D, Index1D, Int1D, Out
 
 
 class Weights(NamedTuple):
@@ -20,12 +22,15 @@ class Weights(NamedTuple):
 class Rules(NamedTuple):
     """A problem, as the kernels read it."""
 
-    filter: Filter
-    rewards: Floats  # [X, U]
-    nominal: Floats  # [X, U]: the nominal action values
+    moves: Sparse  # [(x, u), a]: the true transitions
+    state: Index1D  # [a]
+    signal: Index1D  # [a]
+    exposure: Exposure
+    rewards: Float2D  # [X, U]
+    nominal: Float2D  # [X, U]: the nominal action values
     tie: float  # nominal action values this close are tied
-    terminal: Bools  # [X]
-    covered: Bools  # [X]: the adversary expects every arrival that any action can lead to
+    terminal: Bool1D  # [X]
+    covered: Bool1D  # [X]: the adversary expects every arrival that any action can lead to
     unsurprisable: bool  # every state can emit every observation that any can
     discount: float
     weights: Weights
@@ -38,7 +43,7 @@ def reward(weights: Weights, nominal: float, detection: float, surprised: float)
 
 
 @kernel
-def find_alarms(tables: Filter, scale: Floats, live: Bools, out: Floats) -> None:
+def find_alarms(tables: Filter, scale: Float2D, live: Bool1D, out: Out[Float2D]) -> None:
     """out[c] = Σ_y sensor[c, y] over the observations held impossible, for the `live` signals."""
     for c in range(len(live)):
         if live[c]:
@@ -58,20 +63,20 @@ def alarms_of(tables: Filter, scale: Floats, live: Bools | None = None) -> Float
     return alarms
 
 
-_find_alarms = pinned(find_alarms)
+_find_alarms = entry(find_alarms)
 
 
 @kernel
-def surprise_risk(rules: Rules, x: int, u: int, alarms: Floats, lane: int) -> float:
+def surprise_risk(rules: Rules, x: int, u: int, alarms: Float2D, lane: int) -> float:
     """The probability that u yields an observation held impossible. Above 0, u is prohibited."""
-    moves, risk = rules.filter.moves, 0.0
+    moves, risk = rules.moves, 0.0
     for k in entries(moves, x * rules.rewards.shape[1] + u):
-        risk += moves.values[k] * alarms[rules.filter.signal[moves.columns[k]], lane]
+        risk += moves.values[k] * alarms[rules.signal[moves.columns[k]], lane]
     return risk
 
 
 @kernel
-def allow(rules: Rules, x: int, alarms: Floats, lane: int, mask: Bools) -> bool:
+def allow(rules: Rules, x: int, alarms: Float2D, lane: int, mask: Out[Bool1D]) -> bool:
     """Fill `mask`, [U], from one lane of `alarms`. Returns whether this is a dead end."""
     dead_end = True
     for u in range(len(mask)):
@@ -83,19 +88,26 @@ def allow(rules: Rules, x: int, alarms: Floats, lane: int, mask: Bools) -> bool:
 
 
 @kernel
-def is_safe(rules: Rules, x: int, detection: float) -> bool:
+def is_safe(rules: Rules, x: int, belief: float) -> bool:
     """A quick, sufficient test that no action in x is prohibited, given the belief in x."""
-    return rules.unsurprisable or (rules.covered[x] and detection > 0)
+    return rules.unsurprisable or (rules.covered[x] and belief > 0)
 
 
 @kernel
-def best_nominal(rules: Rules, x: int, mask: Bools) -> int:
+def best_nominal(rules: Rules, x: int, mask: Bool1D) -> int:
     """The allowed action of highest nominal value, the lowest on a tie."""
     best = -math.inf
     for u in range(len(mask)):
-        if mask[u]:
-            best = max(best, rules.nominal[x, u])
+        if mask[u] and rules.nominal[x, u] > best:
+            best = rules.nominal[x, u]
     u = 0
     while not (mask[u] and rules.nominal[x, u] >= best - rules.tie):
         u += 1
     return u
+
+
+@entry
+def replace_all(rules: Rules, x: Int1D, masks: Bool2D, out: Out[Int1D]) -> None:
+    """`best_nominal`, for a batch."""
+    for i in range(len(x)):
+        out[i] = best_nominal(rules, x[i], masks[i])

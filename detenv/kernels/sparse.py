@@ -6,16 +6,17 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from detenv.arrays import Csr, Floats, Ints
+from detenv.arrays import Csr
 from detenv.kernels.compiler import kernel, view
+from detenv.kernels.types import Float1D, Float2D, Index1D, Out
 
 
 class Sparse(NamedTuple):
-    """A CSR matrix. Unsigned indices spare numba its check for negative ones."""
+    """A CSR matrix."""
 
-    starts: Ints
-    columns: Ints
-    values: Floats
+    starts: Index1D
+    columns: Index1D
+    values: Float1D
 
     @classmethod
     def of(cls, matrix: Csr) -> Self:
@@ -52,13 +53,13 @@ def entries(matrix: Sparse, row: int) -> range:
 
 
 @view
-def columns(matrix: Sparse, row: int) -> Ints:
+def columns(matrix: Sparse, row: int) -> Index1D:
     """The columns in which one row is not zero."""
     return matrix.columns[matrix.starts[row] : matrix.starts[row + 1]]
 
 
 @kernel
-def dot(matrix: Sparse, row: int, vector: Floats) -> float:
+def dot(matrix: Sparse, row: int, vector: Float1D) -> float:
     """Σ_k matrix[row, k] vector[k]"""
     total = 0.0
     for k in entries(matrix, row):
@@ -67,7 +68,7 @@ def dot(matrix: Sparse, row: int, vector: Floats) -> float:
 
 
 @kernel
-def mix(matrix: Sparse, row: int, source: Floats, out: Floats) -> None:
+def mix(matrix: Sparse, row: int, source: Float2D, out: Out[Float1D]) -> None:
     """out[j] = Σ_k matrix[row, k] source[k, j]"""
     weight, column = matrix.values, matrix.columns
     if len(out) == 1:

@@ -6,10 +6,12 @@ from typing import Self
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.kernels.compiler import kernel
+from detenv.kernels.compiler import entry, kernel
+from detenv.kernels.types import Float2D, Index1D, Out, Word1D, Word2D
 
 _MULTIPLIER_HIGH, _MULTIPLIER_LOW = np.uint64(0x2360ED051FC65DA4), np.uint64(0x4385DF649FCCF645)
 _LOW_HALF = np.uint64(0xFFFFFFFF)
+_SPREAD, _STIR = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD6E8FEB86659FD93)
 _11, _32, _58, _63 = np.uint64(11), np.uint64(32), np.uint64(58), np.uint64(63)
 
 
@@ -37,15 +39,15 @@ class Streams:
         _draw(self.states, copies, out)
 
 
-@kernel
-def _draw(streams: Ints, copies: Ints, out: Floats) -> None:
+@entry
+def _draw(streams: Out[Word2D], copies: Index1D, out: Out[Float2D]) -> None:
     for i in copies:
         for k in range(out.shape[1]):
             out[i, k] = _uniform(streams[i])
 
 
 @kernel
-def _uniform(stream: Ints) -> float:
+def _uniform(stream: Out[Word1D]) -> float:
     """The next draw in [0, 1). `stream` holds a 128-bit state and increment, high words first."""
     high, low = stream[0], stream[1]
     next_low = low * _MULTIPLIER_LOW + stream[3]
@@ -54,6 +56,15 @@ def _uniform(stream: Ints) -> float:
     stream[0], stream[1] = high, next_low
     folded, turn = high ^ next_low, high >> _58
     return float(((folded >> turn) | (folded << (-turn & _63))) >> _11) * 2.0**-53
+
+
+@kernel
+def scrambled(draw: float, k: int) -> float:
+    """The k-th of many independent numbers in [0, 1), hashed from one."""
+    word = np.uint64(draw * 2.0**53) + np.uint64(k + 1) * _SPREAD
+    for _ in range(3):
+        word = (word ^ (word >> _32)) * _STIR
+    return float(word >> _11) * 2.0**-53
 
 
 @kernel

@@ -13,8 +13,9 @@ from itertools import product
 
 import numpy as np
 
-from detenv.arrays import Bools, Floats
-from detenv.kernels.compiler import kernel
+from detenv.arrays import Bools
+from detenv.kernels.compiler import entry
+from detenv.kernels.types import Bool2D, Float3D, Out, Scratch
 from detenv.worlds.cells import Cell
 
 
@@ -32,8 +33,8 @@ def in_sight(free: Bools, eye: Cell) -> Bools:
     return seen
 
 
-@kernel
-def _light_eighth(free: Bools, beams: Floats, lit: Bools) -> None:
+@entry
+def _light_eighth(free: Bool2D, beams: Scratch[Float3D], lit: Out[Bool2D]) -> None:
     """Mark what [0, 0] sees. `beams[depth % 2]` lists the ranges of slopes that get that far."""
     depths, sides = free.shape
     beams[1, 0, 0], beams[1, 0, 1] = 0.0, 1.0

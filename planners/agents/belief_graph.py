@@ -1,7 +1,6 @@
 """An infinite-horizon planner for worlds too large for a grid of beliefs."""
 
 import math
-import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +9,10 @@ import numpy as np
 from detenv import checks, probabilities
 from detenv.advice import Advice, Agent
 from detenv.arrays import Floats, Ints
-from detenv.kernels.filter import FLOOR
+from detenv.backend import (
+    FLOOR,
+    clock,
+)
 from detenv.problem import Problem
 from detenv.progress import progress_bar
 from planners.agents.tabled import TabledPlanner
@@ -80,12 +82,12 @@ class BeliefGraph(TabledPlanner):
         generator: np.random.Generator,
         report: Callable[[float], None],
     ) -> None:
-        problem, started = self.problem, time.perf_counter()
+        problem, started = self.problem, clock()
         deadline = math.inf if seconds is None else started + seconds
         uninformed, trial_seed = self._nodes, int(generator.integers(2**32))
         policy, kept, kept_returns = self._solve(deadline), (self._nodes, self._table), None
         for size in _sizes(len(uninformed), most, timed=seconds is not None):
-            began = time.perf_counter()
+            began = clock()
             beliefs, ys = explore(problem, self._nodes, policy, size - len(self._nodes), generator)
             if problem.tables.covered.all():
                 # The adversary can never lose this ego, so no node may hold that it has.
@@ -99,7 +101,7 @@ class BeliefGraph(TabledPlanner):
                 returns = try_out(problem, grown, policy, trial_seed)
                 if kept_returns is None or not _clearly_negative(returns - kept_returns):
                     kept, kept_returns = (grown, self._table), returns
-            now = time.perf_counter()
+            now = clock()
             report(max(size / most, (now - started) / (deadline - started)))
             if now + _GROWTH * (now - began) > deadline:
                 break
@@ -115,7 +117,7 @@ class BeliefGraph(TabledPlanner):
             self._table,
             tolerance=_TOLERANCE * abs(problem.w_detection) / (1 - problem.model.discount),
             max_iterations=_MOST_SWEEPS,
-            report=lambda _: time.perf_counter() > deadline,
+            report=lambda _: clock() > deadline,
         )
         return graph.greedy(problem, links, self._table)
 
@@ -123,14 +125,12 @@ class BeliefGraph(TabledPlanner):
         return self._nodes.nearest(beliefs, ys)[0][None], np.ones((1, len(ys)))
 
     def _arrays(self) -> dict[str, Any]:
-        return {"beliefs": self._nodes.beliefs, "observations": self._nodes.ys}
+        return super()._arrays() | {"beliefs": self._nodes.beliefs, "observations": self._nodes.ys}
 
-    def _restore(self, arrays: Mapping[str, Any]) -> int:
-        model = self.problem.model
-        ys = checks.indices("observations", arrays["observations"], model.n_observations)
-        if not np.array_equal(
-            np.unique(ys), np.flatnonzero(self.problem.adversary.tables.restart_scale)
-        ):
+    def _restore_nodes(self, arrays: Mapping[str, Any]) -> int:
+        model, possible = self.problem.model, self.problem.adversary.tables.restart_scale
+        ys = checks.indices("observations", arrays["observations"], len(possible))
+        if not np.array_equal(np.unique(ys), np.flatnonzero(possible)):
             raise ValueError("its nodes do not cover the problem's observations")
         beliefs = arrays["beliefs"]
         probabilities.beliefs("beliefs", beliefs.T, (len(ys), model.n_states))
@@ -143,8 +143,11 @@ def checked_nodes(
 ) -> int:
     """`nodes`, or the default, if the graph fits in `max_size`. To `fill` is to take all room."""
     model, max_size = problem.model, checked_limit(max_size)
-    least = int(np.count_nonzero(problem.adversary.tables.restart_scale))
-    per_node = model.n_states * (model.n_actions + 8) + 2 * model.n_observations
+    # Counted without the joint table, which is slow to build where this refuses.
+    least = n_observations = model.joint.listed_count()
+    if not model.factored:
+        least = int(np.count_nonzero(problem.adversary.tables.restart_scale))
+    per_node = model.n_states * (model.n_actions + 8) + 2 * n_observations
     if nodes is None:
         wanted = 10**7 if fill else _DEFAULT_NODES + _NODES_PER_OBSERVATION * least
         nodes = int(max(2 * least, min(wanted, max_size / per_node)))

@@ -1,12 +1,14 @@
 """Finite-horizon search with feedback."""
 
 import contextlib
-import time
 
 import numpy as np
 
 from detenv import checks
 from detenv.arrays import Floats, Ints
+from detenv.backend import (
+    clock,
+)
 from detenv.problem import Problem
 from planners.agents.planner import Planner
 from planners.search.limits import MAX_HORIZON, MAX_TREE_SIZE, checked_horizon
@@ -30,6 +32,8 @@ class Lookahead(Planner):
     Attributes:
         depth: the horizon that the latest decision reached.
     """
+
+    _FIXED = ("problem", "w_tail")
 
     def __init__(
         self,
@@ -56,6 +60,7 @@ class Lookahead(Planner):
     def score(self, x: Ints, beliefs: Floats) -> Floats:
         if self.horizon is not None:
             return self._tree.action_values(x, beliefs, self.horizon, threads=self.threads)
+        x, beliefs, _ = self._checked(x, beliefs)
         values = np.empty((len(x), self.problem.model.n_actions))
         for i in range(len(x)):
             values[i] = self._deepen(x[i : i + 1], beliefs[i : i + 1])
@@ -63,7 +68,7 @@ class Lookahead(Planner):
 
     def _deepen(self, x: Ints, belief: Floats) -> Floats:
         assert self.seconds is not None
-        deadline = time.perf_counter() + self.seconds
+        deadline = clock() + self.seconds
         depth, values = 1, self._tree.action_values(x, belief, 1)
         with contextlib.suppress(OutOfTimeError):
             while depth < MAX_HORIZON:

@@ -3,7 +3,10 @@
 import numpy as np
 
 from detenv.arrays import Bools, Floats, Ints
-from detenv.kernels.rules import best_nominal
+from detenv.backend import (
+    masks_at,
+    replacements,
+)
 from detenv.problem import Problem
 from planners.agents.planner import Planner
 from planners.search.tree import Tree
@@ -16,6 +19,8 @@ class Nominal(Planner):
     would. Its `action_values` count this step's detection and none after it.
     """
 
+    _FIXED = ("problem",)
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._tree = Tree(problem)
@@ -24,9 +29,10 @@ class Nominal(Planner):
         return self._tree.action_values(x, beliefs, 1)
 
     def decide(self, x: Ints, beliefs: Floats, masks: Bools | None = None) -> Ints:
+        x, beliefs, masks = self._checked(x, beliefs, masks)
         if masks is None or not masks.any(axis=1).all():
-            masks = np.isfinite(self.score(x, beliefs))
+            masks = masks_at(self.problem, beliefs, np.arange(len(x)), x)
         actions = self.problem.model.nominal.policy[x]
-        for i in np.flatnonzero(~masks[np.arange(len(x)), actions]):
-            actions[i] = best_nominal(self.problem.tables, x[i], masks[i].copy())
+        if (barred := ~masks[np.arange(len(x)), actions]).any():
+            actions[barred] = replacements(self.problem, x[barred], masks[barred])
         return actions

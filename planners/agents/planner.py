@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,21 +21,34 @@ class Planner(ABC):
     A new planner implements `score`, and inherits the rest.
     """
 
+    _FIXED: ClassVar[tuple[str, ...]] = ()  # Attributes that its tables were built from.
+
     def __init__(self, problem: Problem) -> None:
         self.problem = checks.instance("problem", problem, Problem)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._FIXED and vars(self).get(name, value) != value:
+            raise AttributeError(f"{type(self).__name__} was built for its {name}: make a new one")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        settings = [f"{k}={v!r}" for k, v in vars(self).items() if k[0] != "_" and np.isscalar(v)]
+        return f"{type(self).__name__}({', '.join([repr(self.problem), *settings])})"
 
     @abstractmethod
     def score(self, x: Ints, beliefs: Floats) -> Floats:
         """The action values, [B, U], of checked states [B] and beliefs [B, X]."""
 
     def decide(self, x: Ints, beliefs: Floats, masks: Bools | None = None) -> Ints:
-        """The actions, [B], for checked states and beliefs, within `masks` [B, U] if given."""
-        return best_actions(self.score(x, beliefs), masks)
+        """The actions, [B], for states [B] and beliefs [B, X], within `masks` [B, U] if given."""
+        x, beliefs, masks = self._checked(x, beliefs, masks)
+        return best_actions(self._scores(x, beliefs), masks)
 
     def action_values(self, obs: Observation) -> Floats:
         """[U], the estimated return of each first action; minus infinity if it is ruled out."""
-        values: Floats = self.score(*read_observation(obs, self.problem))[0]
-        return values
+        values = self._scores(*read_observation(obs, self.problem))
+        best_actions(values)  # It refuses NaN.
+        return values.reshape(-1)
 
     def act(self, obs: Observation) -> int:
         """The action of highest value, the lowest on a tie."""
@@ -57,22 +70,41 @@ class Planner(ABC):
             beliefs = probabilities.beliefs("belief", beliefs, (len(x), model.n_states))
         else:
             x, beliefs = read_observation(observation, self.problem)
-        if action_masks is not None:
-            if np.size(action_masks) != len(x) * model.n_actions:
-                shape = (len(x), model.n_actions)
-                raise ValueError(f"action_masks must be {shape}, got {np.shape(action_masks)}")
-            action_masks = np.asarray(action_masks, bool).reshape(len(x), model.n_actions)
-        actions = self.decide(x, beliefs, action_masks)
+        actions = self.decide(*self._checked(x, beliefs, action_masks))
         return actions if batched else actions.reshape(()), state
+
+    def _checked(
+        self, x: Any, beliefs: Any, masks: Any = None
+    ) -> tuple[Ints, Floats, Bools | None]:
+        model = self.problem.model
+        x, beliefs = probabilities.batch(x, beliefs, model.n_states)
+        if masks is not None:
+            shape = (len(x), model.n_actions)
+            if np.shape(masks)[-1:] != shape[1:] or np.size(masks) != len(x) * model.n_actions:
+                raise ValueError(f"action_masks must be {shape}, got {np.shape(masks)}")
+            masks = np.asarray(masks, bool).reshape(shape)
+        return x, beliefs, masks
+
+    def _scores(self, x: Ints, beliefs: Floats) -> Floats:
+        """`score`, which may be a user's, as [B, U] floats."""
+        values = checks.floats("the result of score", self.score(x, beliefs))
+        if values.shape != (shape := (len(x), self.problem.model.n_actions)):
+            raise ValueError(
+                f"{type(self).__name__}.score must return [B, U] = {shape}, got {values.shape}"
+            )
+        return values
 
 
 def best_actions(values: Floats, masks: Bools | None = None) -> Ints:
     """The first of each row's best actions. A mask that leaves no finite value is ignored."""
+    actions = np.empty(len(values), np.int64)
+    if not first_best(np.ascontiguousarray(values, np.float64), TIE, actions):
+        raise ValueError(
+            "score returned NaN or plus infinity: rule an action out by minus infinity"
+        )
     if masks is not None and not masks.all():
         masked = np.where(masks, values, -np.inf)
-        values = np.where(np.isfinite(masked).any(axis=1, keepdims=True), masked, values)
-    actions = np.empty(len(values), np.int64)
-    first_best(values, TIE, actions)
+        return best_actions(np.where(np.isfinite(masked).any(axis=1)[:, None], masked, values))
     return actions
 
 

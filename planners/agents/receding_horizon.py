@@ -26,6 +26,8 @@ class RecedingHorizon(Planner):
         max_size: refuse a horizon that needs more operations than this for one decision.
     """
 
+    _FIXED = ("problem", "w_tail")
+
     def __init__(
         self,
         problem: Problem,
@@ -46,7 +48,8 @@ class RecedingHorizon(Planner):
         return self._tree.action_values(x, beliefs, self.horizon, threads=self.threads)
 
     def decide(self, x: Ints, beliefs: Floats, masks: Bools | None = None) -> Ints:
-        values = self.score(x, beliefs)
+        x, beliefs, masks = self._checked(x, beliefs, masks)
+        values = self._scores(x, beliefs)
         stuck = values.max(axis=1) == -np.inf
         if stuck.any():
             values[stuck] = self._fallback.action_values(x[stuck], beliefs[stuck], self.horizon)

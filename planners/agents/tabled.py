@@ -2,28 +2,23 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import numpy as np
 
 from detenv import checks
 from detenv.arrays import Floats, Ints
-from detenv.formats.archive import read_archive, write_archive
-from detenv.formats.errors import FileError, FilePath, blaming
 from detenv.problem import Problem
-from planners.agents.planner import Planner
+from planners.agents.saving import SavedPlanner
+from planners.agents.saving import holds_planner as holds_planner
 from planners.kernels.graph import look_up
-from planners.search.fingerprint import fingerprint
 from planners.search.graph import detection_values
 from planners.search.tree import Tree
 
-_KIND, _VERSION = "planner", 2
 
-
-class TabledPlanner(Planner):
+class TabledPlanner(SavedPlanner):
     """Holds W(x, node), as `planners.search.graph` defines it."""
 
-    _FILE_KIND: ClassVar[str]
     _table: Floats
 
     def __init__(self, problem: Problem) -> None:
@@ -35,47 +30,21 @@ class TabledPlanner(Planner):
         """This planner's `Locator`."""
 
     @abstractmethod
-    def _arrays(self) -> dict[str, Any]:
-        """What a file needs, beside the table."""
-
-    @abstractmethod
-    def _restore(self, arrays: Mapping[str, Any]) -> int:
-        """Take back what `_arrays` gave, and return the number of nodes."""
-
-    def save(self, path: FilePath) -> None:
-        """Write the solved planner to a .npz file, atomically."""
-        arrays: dict[str, Any] = {
-            "planner": self._FILE_KIND,
-            "problem": fingerprint(self.problem),
-            "table": self._table,
-        }
-        write_archive(path, _KIND, _VERSION, arrays | self._arrays())
-
-    @classmethod
-    def load(cls, path: FilePath, problem: Problem) -> Self:
-        """Read a planner that was solved for this very problem, weights and adversary included."""
-        checks.instance("problem", problem, Problem)
-        archive = read_archive(path, _KIND, _VERSION)
-        with blaming(path):
-            kinds = {kind._FILE_KIND: kind for kind in TabledPlanner.__subclasses__()}
-            kind = kinds[checks.choice("planner", str(archive["planner"]), kinds)]
-            if not issubclass(kind, cls):
-                raise ValueError(f"it holds a {kind.__name__}, not a {cls.__name__}")
-            if str(archive["problem"]) != fingerprint(problem, archive.version):
-                raise ValueError(
-                    "it was solved for a different problem: the model, the adversary or the "
-                    "weights are not the same"
-                )
-            planner = kind.__new__(kind)
-            TabledPlanner.__init__(planner, problem)
-            planner._table = np.ascontiguousarray(checks.floats("table", archive["table"]))
-            shape = (problem.model.n_states, planner._restore(archive))
-            if planner._table.shape != shape or not np.isfinite(planner._table).all():
-                raise ValueError(f"its table is not {shape} finite numbers")
-        return planner
+    def _restore_nodes(self, arrays: Mapping[str, Any]) -> int:
+        """Take back what this planner adds to `_arrays`, and return the number of nodes."""
 
     def score(self, x: Ints, beliefs: Floats) -> Floats:
         return self._tree.action_values(x, beliefs, 1, leaf=self._leaf)
+
+    def _arrays(self) -> dict[str, Any]:
+        return {"table": self._table}
+
+    def _restore(self, arrays: Mapping[str, Any]) -> None:
+        self._tree = Tree(self.problem)
+        self._table = np.ascontiguousarray(checks.floats("table", arrays["table"]))
+        shape = (self.problem.model.n_states, self._restore_nodes(arrays))
+        if self._table.shape != shape or not np.isfinite(self._table).all():
+            raise ValueError(f"its table is not {shape} finite numbers")
 
     def _leaf(self, states: Ints, beliefs: Floats, ys: Ints) -> Floats:
         values = detection_values(self.problem, states, beliefs)
@@ -86,12 +55,3 @@ class TabledPlanner(Planner):
         """A first guess at the table: the values of an ego that is never seen again."""
         values = self.problem.w_nominal * self.problem.model.nominal.values
         return np.repeat(values[:, None], count, axis=1)
-
-
-def holds_planner(path: FilePath) -> bool:
-    """Whether the file is a saved planner, of any problem."""
-    try:
-        read_archive(path, _KIND, _VERSION)
-    except FileError:
-        return False
-    return True

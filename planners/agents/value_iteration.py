@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from detenv import checks
 from detenv.advice import Advice, Agent
 from detenv.arrays import Floats, Ints
@@ -45,6 +43,7 @@ class ValueIteration(TabledPlanner):
     """
 
     _FILE_KIND = "value-iteration"
+    _FIXED = ("problem", "resolution")
 
     def __init__(
         self,
@@ -88,9 +87,9 @@ class ValueIteration(TabledPlanner):
 
     def _arrays(self) -> dict[str, Any]:
         names = ("resolution", "iterations", "error_bound", "converged")
-        return {name: getattr(self, name) for name in names}
+        return super()._arrays() | {name: getattr(self, name) for name in names}
 
-    def _restore(self, arrays: Mapping[str, Any]) -> int:
+    def _restore_nodes(self, arrays: Mapping[str, Any]) -> int:
         self.resolution = checks.integer(
             "resolution", arrays["resolution"], least=1, below=self._table.size + 201
         )
@@ -105,10 +104,10 @@ def checked_resolution(
     problem: Problem, resolution: int | None = None, max_size: float = MAX_SIZE
 ) -> int:
     """`resolution`, or the default one, if its grid fits in `max_size`."""
-    model, tables = problem.model, problem.adversary.tables
-    max_size = checked_limit(max_size)
-    emissions = int(np.diff(tables.sensor.starts)[tables.signal].sum())
-    per_point = model.n_states * (max(emissions, model.n_observations) + model.n_actions)
+    model, max_size = problem.model, checked_limit(max_size)
+    n_observations = model.joint.listed_count()
+    emissions = int(model.joint.outcomes[problem.tables.signal].sum())
+    per_point = model.n_states * (max(emissions, n_observations) + model.n_actions)
 
     def size(resolution: int) -> float:
         return count_points(model.n_states, resolution) * per_point

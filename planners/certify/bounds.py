@@ -1,14 +1,16 @@
 """Bracket the optimal value."""
 
 import math
-import time
 
 import numpy as np
 
 from detenv import checks
 from detenv.arrays import Floats
-from detenv.envs.contract import opening
-from detenv.kernels.filter import posteriors_of
+from detenv.backend import (
+    clock,
+    first_beliefs,
+    opening,
+)
 from detenv.problem import Problem
 from detenv.progress import progress_bar
 from planners.agents.planner import Observation, read_observation
@@ -41,8 +43,9 @@ def bounds(
     """
     checks.instance("problem", problem, Problem)
     seconds = checks.positive("seconds", seconds)
+    problem.model.joint.listed_count()
     beliefs, mass = _first_beliefs(problem, obs)
-    rules, started = problem.tables, time.perf_counter()
+    rules, started = problem.tables, clock()
     deadline = started + seconds
     safe = rules.unsurprisable or bool(rules.covered.all() and beliefs[mass > 0].all())
     with progress_bar("bounds", seconds, shown=progress) as report:
@@ -55,7 +58,7 @@ def bounds(
                 break
             below, above = search.run(threshold, deadline)
             lower, upper = max(lower, below), min(upper, above)
-            report(time.perf_counter() - started)
+            report(clock() - started)
     return lower - margin, upper + margin
 
 
@@ -71,10 +74,10 @@ def _first_beliefs(problem: Problem, obs: Observation | None) -> tuple[Floats, F
     if sure or not start.observed:
         return start.prior[:, None], model.start[:, None]
     assert not isinstance(model.sensor, tuple)
-    ys = np.flatnonzero(model.start @ model.sensor).astype(np.uint32)
+    ys = np.flatnonzero(model.start @ model.sensor)
     if len(ys) * model.n_states > _MOST_ROOT_ENTRIES:
         raise checks.TooLargeError(
             f"a reset leads to {len(ys)} beliefs over {model.n_states} states: pass one as obs"
         )
-    beliefs = posteriors_of(problem.adversary.tables, start.forecast, np.zeros_like(ys), ys)
-    return beliefs, model.start[:, None] * model.sensor[:, ys].toarray()
+    beliefs = first_beliefs(problem.adversary, model.joint.readings(ys))
+    return np.ascontiguousarray(beliefs.T), model.start[:, None] * model.sensor[:, ys].toarray()

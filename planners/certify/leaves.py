@@ -13,7 +13,7 @@ from planners.search.graph import detection_values
 
 @dataclass(frozen=True)
 class Leaves:
-    """Bounds on W = V + w_detection o(x), by state and by the latest few observations.
+    """Bounds on W = V + w_detection detection, by state and by the latest few observations.
 
     Those observations are a *history*, numbered from 0, the empty one.
     """
@@ -59,4 +59,5 @@ def blind_leaves(problem: Problem, *, safe: bool) -> Leaves:
         # Elsewhere any action may be forced, but one surprise is enough to make o(x) > 0.
         lost = most[:, 0] - optimum(most - rewards) - running[:, 0] * problem.surprise_cost
     bracket = np.stack([lower, upper], axis=1)[:, :, None]
-    return Leaves(problem, safe, bracket, lost, np.zeros((model.n_observations, 1), np.uint32))
+    n_observations = model.joint.listed_count()
+    return Leaves(problem, safe, bracket, lost, np.zeros((n_observations, 1), np.uint32))

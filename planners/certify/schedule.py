@@ -1,8 +1,9 @@
 """Spend a time budget on passes that each start afresh, so that most of it goes to the last."""
 
 import math
-import time
 from collections.abc import Iterator
+
+from detenv.backend import clock
 
 _GROWTH = 4.0  # In time, from pass to pass.
 _CAUTION = 0.85  # A pass that overruns is wasted.
@@ -17,9 +18,9 @@ def thresholds(first: float, least: float, deadline: float) -> Iterator[float]:
     """
     threshold, exponent, measured = first, 1.0, []
     while threshold > least:
-        began = time.perf_counter()
+        began = clock()
         yield threshold
-        now = time.perf_counter()
+        now = clock()
         took = now - began
         if took > _MEASURABLE_SECONDS:
             measured.append((threshold, took))

@@ -4,16 +4,15 @@ Any subtree gives sound bounds: back up the leaves' brackets through the true Be
 Each pass walks a larger one, depth first, so only the best actions need be remembered.
 """
 
-import time
 from typing import NamedTuple
 
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.kernels.filter import Forecast, forecast_of, posteriors_of
-from detenv.kernels.rules import alarms_of
+from detenv.backend import Forecast, alarms_of, clock, forecast_of, posteriors_of
 from planners.certify.leaves import Leaves
 from planners.kernels import frontier
+from planners.kernels.backup import fold
 from planners.search import blocks
 from planners.search.limits import MAX_HORIZON
 from planners.search.reach import Reach
@@ -40,7 +39,7 @@ class Search:
 
     def __init__(self, leaves: Leaves, beliefs: Floats, mass: Floats) -> None:
         self._leaves, self._rules, self._model = leaves, leaves.problem.tables, leaves.problem.model
-        states = np.flatnonzero(mass.any(axis=1))
+        states = np.flatnonzero(mass.any(axis=1)).astype(np.uint32)
         self._mass = mass[states]
         self._roots = _Nodes(
             states,
@@ -52,8 +51,8 @@ class Search:
         self._memory = frontier.Memory(
             np.zeros(_SLOTS, np.uint32),
             np.zeros(_SLOTS, np.float32),
-            np.zeros((_SLOTS, 3), np.int32),
-            self._model.nominal.policy,
+            np.zeros((_SLOTS, 3), np.uint32),
+            self._model.nominal.policy.astype(np.uint32),
         )
         self._width = _BLOCKS_AT_ONCE * blocks.block_width(self._model.n_states)
         self._threshold = self._deadline = np.inf
@@ -67,18 +66,20 @@ class Search:
     def _values(self, nodes: _Nodes, depth: int) -> Floats:
         """[S, side, B]: below and above V."""
         rules, lanes = self._rules, len(nodes.keys)
-        reach = Reach(rules, nodes.states)
-        step, forecast = reach.step, forecast_of(rules.filter, nodes.beliefs, reach.step.wanted)
-        stage = blocks.stage_rewards(rules, rules.weights, step.states, nodes.beliefs)
+        reach = Reach(self._leaves.problem, nodes.states)
+        forecast = forecast_of(reach.filter, nodes.beliefs, reach.step.wanted)
+        stage = blocks.stage_rewards(rules, rules.weights, reach.states, nodes.beliefs)
         if not self._leaves.safe:
-            alarms = alarms_of(rules.filter, forecast.scale, forecast.live)
-            blocks.prohibit(rules, step.states, nodes.beliefs, alarms, stage, strict=False)
+            alarms = alarms_of(reach.filter, forecast.scale, forecast.live)
+            blocks.prohibit(rules, reach.states, nodes.beliefs, alarms, stage, strict=False)
         arrived = self._leaf_arrivals(reach, forecast, nodes.histories)
         if depth < MAX_HORIZON:
             self._deepen(nodes, reach, forecast, arrived, depth)
-        values = blocks.back_up(rules, step, stage, arrived)
+        values = blocks.back_up(rules, reach.moves, stage, arrived)
         by_side = values.reshape(*values.shape[:2], 2, lanes)
-        frontier.remember(step, self._memory, nodes.keys, nodes.mass, self._threshold, by_side)
+        frontier.remember(
+            reach.states, nodes.keys, nodes.mass, self._threshold, by_side, self._memory
+        )
         return blocks.best(values).reshape(-1, 2, lanes)
 
     def _leaf_arrivals(self, reach: Reach, forecast: Forecast, histories: Ints) -> Floats:
@@ -87,18 +88,21 @@ class Search:
         if (
             leaves.safe
             and leaves.bracket.shape[2] == 1
+            and leaves.problem.exposes_own_state
             and not self._model.sensor_depends_on_action
         ):
             tails = np.ascontiguousarray(leaves.bracket[step.arrivals, :, 0])
             return blocks.fold_last(
-                rules, rules.weights._replace(nominal=1.0), step, forecast, tails
+                rules, reach.filter, rules.weights._replace(nominal=1.0), step, forecast, tails
             )
         arrived = np.zeros((len(step.arrivals), 2, len(histories)))
-        for first, beliefs, parents, ys in blocks.children(rules, step, forecast, self._width):
+        for first, beliefs, parents, ys in blocks.children(
+            reach.filter, step, forecast, self._width
+        ):
             values = leaves.values(
                 reach.successors, beliefs, leaves.next_history[ys, histories[parents]]
             )
-            blocks.fold(step, first, values, arrived)
+            fold(step, first, values, arrived)
         return arrived
 
     def _deepen(
@@ -107,14 +111,16 @@ class Search:
         """Expand the children that matter, and add their gain over leaves to `arrived`."""
         rules, step, leaves, threshold = self._rules, reach.step, self._leaves, self._threshold
         mass = np.zeros_like(arrived)
-        frontier.push(step, self._memory, nodes.keys, nodes.mass, threshold, mass)
+        frontier.push(
+            reach.states, reach.moves, self._memory, nodes.keys, nodes.mass, threshold, mass
+        )
         mass *= rules.discount
         stakes = np.empty((len(step.observations), len(nodes.keys)))
         frontier.stakes(step, mass, arrived, np.empty(arrived.shape[::2]), stakes)
-        chosen = np.array(np.nonzero(stakes > threshold), np.uint32)
+        chosen = np.array(np.nonzero(stakes > threshold), np.uint32, order="C")
         parts = -(-chosen.shape[1] // self._width)
         for local_ys, parents in np.array_split(chosen, parts, axis=1) if parts else ():
-            if time.perf_counter() > self._deadline:
+            if clock() > self._deadline:
                 return
             ys = step.observations[local_ys]
             child_mass = np.zeros((len(reach.successors), 2, len(ys)))
@@ -123,7 +129,7 @@ class Search:
             live = weight >= min(weight.max(), _LIVE * threshold * len(ys))
             children = _Nodes(
                 reach.successors[live],
-                posteriors_of(rules.filter, forecast, parents, ys),
+                posteriors_of(reach.filter, forecast, parents, ys),
                 child_mass[live],
                 leaves.next_history[ys, nodes.histories[parents]],
                 (nodes.keys[parents] ^ (ys + np.uint64(1))) * _KEY_FACTOR,

@@ -12,53 +12,73 @@ an open-loop search keeps one value for each, and a closed-loop search only the 
 import math
 from typing import NamedTuple
 
-from detenv.arrays import Bools, Floats, Ints
-from detenv.kernels.compiler import kernel
-from detenv.kernels.filter import Forecast
-from detenv.kernels.rules import Rules, Weights, allow, is_safe, reward, surprise_risk
-from detenv.kernels.sparse import Sparse, entries, mix
+from detenv.backend import (
+    Bool1D,
+    Float2D,
+    Float3D,
+    Forecast,
+    Index1D,
+    Int1D,
+    Out,
+    Rules,
+    Scratch,
+    Sparse,
+    Weights,
+    allow,
+    entries,
+    entry,
+    expose,
+    is_safe,
+    kernel,
+    mix,
+    reward,
+    surprise_risk,
+)
 
 
 class Step(NamedTuple):
-    """One step of the ego from a few states s, with arrivals and observations renumbered."""
+    """Where one step from a few states can lead and what it can emit, all numbered afresh."""
 
-    states: Ints  # [s]
-    moves: Sparse  # [(s, u), a]
-    arrivals: Ints  # [a]: the filter's number for each
-    successor: Ints  # [a]: where its state stands among the next step's `states`
+    arrivals: Index1D  # [a]: the filter's number for each
+    successor: Index1D  # [a]: where its state stands among the next step's states
+    signals: Index1D  # [c]: the filter's number for each that occurs
+    signal: Index1D  # [a]: where its own stands among those
     emitters: Sparse  # [y, a]
-    observations: Ints  # [y]: the model's number for each
-    wanted: Bools  # [Y]: the same, as a mask
+    observations: Index1D  # [y]: the filter's number for each
+    wanted: Bool1D  # [Y]: the same, as a mask
 
 
-@kernel
+@entry
 def stage_rewards(
-    rules: Rules, weights: Weights, states: Ints, beliefs: Floats, out: Floats
+    rules: Rules,
+    weights: Weights,
+    states: Index1D,
+    beliefs: Float2D,
+    seen: Scratch[Float2D],
+    out: Out[Float3D],
 ) -> None:
     """out[s, u, j] = the reward of u in state s at belief j, if nothing surprises."""
-    for s, x in enumerate(states):
+    expose(rules.exposure, states, beliefs, seen)
+    for s in range(len(states)):
         for u in range(out.shape[1]):
-            nominal, detection, stage = rules.rewards[x, u], beliefs[x], out[s, u]
-            if rules.terminal[x]:
-                stage[:] = 0.0
-                continue
+            nominal, detection, stage = rules.rewards[states[s], u], seen[s], out[s, u]
             for j in range(len(stage)):
                 stage[j] = reward(weights, nominal, detection[j], 0.0)
 
 
-@kernel
+@entry
 def prohibit(
     rules: Rules,
-    states: Ints,
-    beliefs: Floats,
-    alarms: Floats,
+    states: Index1D,
+    beliefs: Float2D,
+    alarms: Float2D,
     strict: bool,
-    mask: Bools,
-    stage: Floats,
+    mask: Scratch[Bool1D],
+    stage: Out[Float3D],
 ) -> None:
     """Set the stage reward of each prohibited action to minus infinity.
 
-    In a dead end, charge the expected surprise cost instead, unless `strict`. `mask` is scratch.
+    In a dead end, charge the expected surprise cost instead, unless `strict`.
     """
     for s, x in enumerate(states):
         for j in range(beliefs.shape[1]):
@@ -73,8 +93,8 @@ def prohibit(
                     stage[s, u, j] += reward(rules.weights, 0.0, 0.0, risk)
 
 
-@kernel
-def fold(step: Step, first: int, children: Floats, out: Floats) -> None:
+@entry
+def fold(step: Step, first: int, children: Float3D, out: Out[Float3D]) -> None:
     """out[a, p, j] += Σ_y sensor[a, y] children[successor[a], p, (y, j)]
 
     `children` holds a run of lanes for each of some observations, from the `first` on.
@@ -89,43 +109,43 @@ def fold(step: Step, first: int, children: Floats, out: Floats) -> None:
                     total[j] += likelihood * child[j]
 
 
-@kernel
+@entry
 def fold_last(
-    rules: Rules,
+    squared_sensor: Sparse,
+    terminal: Bool1D,
     weights: Weights,
     step: Step,
     forecast: Forecast,
-    tails: Floats,
-    out: Floats,
+    tails: Float2D,
+    sharpnesses: Scratch[Float2D],
+    out: Out[Float3D],
 ) -> None:
-    """The last `fold`, which needs no posteriors if the sensor ignores the action:
+    """The last `fold`, which needs no posteriors if detection is o(x) and the sensor ignores u:
 
     expected detection on arriving in x = predicted[x] Σ_y sensor[x, y]² scale[y]
 
-    `tails[a, p]` is the nominal value of plan p from there. Overwrites `forecast.pooled`.
+    `tails[a, p]` is the nominal value of plan p from there.
     """
-    for c in range(len(forecast.live)):
-        forecast.live[c] = False
+    for c in range(len(step.signals)):
+        mix(squared_sensor, step.signals[c], forecast.scale, sharpnesses[c])
     for a, x in enumerate(step.arrivals):
-        c = rules.filter.signal[x]
-        sharpness, predicted = forecast.pooled[c], forecast.predicted[x]
-        if not forecast.live[c]:
-            forecast.live[c] = True
-            mix(rules.filter.squared_sensor, c, forecast.scale, sharpness)
-        charged = 0.0 if rules.terminal[x] else 1.0
+        sharpness, predicted = sharpnesses[step.signal[a]], forecast.predicted[x]
+        charged = 0.0 if terminal[x] else 1.0
         for p in range(out.shape[1]):
             tail, value = tails[a, p], out[a, p]
             for j in range(len(value)):
                 value[j] = reward(weights, tail, charged * predicted[j] * sharpness[j], 0.0)
 
 
-@kernel
-def back_up(step: Step, discount: float, stage: Floats, arrived: Floats, out: Floats) -> None:
+@entry
+def back_up(
+    moves: Sparse, discount: float, stage: Float3D, arrived: Float2D, out: Out[Float3D]
+) -> None:
     """out[s, u, (p, j)] = stage[s, u, j] + γ Σ_a moves[(s, u), a] arrived[a, (p, j)]"""
     n_states, n_actions, lanes = stage.shape
     for s in range(n_states):
         for u in range(n_actions):
-            mix(step.moves, s * n_actions + u, arrived, out[s, u])
+            mix(moves, s * n_actions + u, arrived, out[s, u])
             for first in range(0, out.shape[2], lanes):
                 value, now = out[s, u, first:], stage[s, u]
                 for j in range(lanes):
@@ -138,8 +158,8 @@ def larger(a: float, b: float) -> float:
     return b if b > a else a
 
 
-@kernel
-def keep_best(values: Floats, out: Floats) -> None:
+@entry
+def keep_best(values: Float3D, out: Out[Float2D]) -> None:
     """out[s, j] = max_u values[s, u, j]"""
     for s in range(len(values)):
         best = out[s]
@@ -150,13 +170,19 @@ def keep_best(values: Floats, out: Floats) -> None:
                 best[j] = larger(best[j], value[j])
 
 
-@kernel
-def first_best(values: Floats, tie: float, out: Ints) -> None:
-    """out[i] = the first u whose values[i, u] is within tie * max(1, |best|) of the best."""
+@entry
+def first_best(values: Float2D, tie: float, out: Out[Int1D]) -> bool:
+    """out[i] = the first u whose values[i, u] is within tie * max(1, |best|) of the best.
+
+    Returns False, and stops, at a value that is NaN or plus infinity.
+    """
     for i in range(len(values)):
         best = -math.inf
         for value in values[i]:
-            best = max(best, value)
+            if not value < math.inf:
+                return False
+            best = larger(best, value)
         out[i] = 0
-        while values[i, out[i]] < best - tie * max(1.0, abs(best)):
+        while values[i, out[i]] < best - tie * larger(1.0, abs(best)):
             out[i] += 1
+    return True

@@ -8,9 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from detenv.arrays import Floats, Ints
-from detenv.kernels.compiler import kernel
-from detenv.kernels.sparse import entries, mix
+from detenv.backend import (
+    Float1D,
+    Float2D,
+    Float3D,
+    Float4D,
+    Index1D,
+    Index2D,
+    Int1D,
+    Out,
+    Scratch,
+    Single1D,
+    Sparse,
+    Word1D,
+    entries,
+    entry,
+    kernel,
+    mix,
+)
 from planners.kernels.backup import Step
 
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)
@@ -19,10 +34,10 @@ _SPREAD = np.uint64(0x9E3779B97F4A7C15)
 class Memory(NamedTuple):
     """The best actions found so far, by (node, state)."""
 
-    tags: Ints  # [slots]
-    masses: Floats  # [slots]: a heavier entry keeps its slot
-    actions: Ints  # [slots, 3]: side 0's, side 1's, and side 1's before that
-    default: Ints  # [X]
+    tags: Index1D  # [slots]
+    masses: Single1D  # [slots]: a heavier entry keeps its slot
+    actions: Index2D  # [slots, 3]: side 0's, side 1's, and side 1's before that
+    default: Index1D  # [X]
 
 
 @kernel
@@ -31,14 +46,22 @@ def _find(memory: Memory, key: np.uint64, x: int) -> tuple[np.uint64, np.uint32]
     return (mixed >> np.uint64(32)) & np.uint64(len(memory.tags) - 1), np.uint32(mixed)
 
 
-@kernel
-def push(step: Step, memory: Memory, keys: Ints, mass: Floats, least: float, out: Floats) -> None:
+@entry
+def push(
+    states: Index1D,
+    moves: Sparse,
+    memory: Memory,
+    keys: Word1D,
+    mass: Float3D,
+    least: float,
+    out: Out[Float3D],
+) -> None:
     """out[a, side, j] += Σ_s mass[s, side, j] moves[(s, that side's action), a]
 
     Side 1 splits its mass between its last two choices, or it would only flit between them.
     """
-    n_actions = (len(step.moves.starts) - 1) // len(step.states)
-    for s, x in enumerate(step.states):
+    n_actions = (len(moves.starts) - 1) // len(states)
+    for s, x in enumerate(states):
         for j in range(len(keys)):
             total = mass[s, 0, j] + mass[s, 1, j]
             if total < least / 256:
@@ -49,16 +72,16 @@ def push(step: Step, memory: Memory, keys: Ints, mass: Floats, least: float, out
                 side = min(choice, 1)
                 u = memory.actions[slot, choice] if known else memory.default[x]
                 share = mass[s, side, j] / (1 + side)
-                for k in entries(step.moves, s * n_actions + u):
-                    out[step.moves.columns[k], side, j] += share * step.moves.values[k]
+                for k in entries(moves, s * n_actions + u):
+                    out[moves.columns[k], side, j] += share * moves.values[k]
 
 
-@kernel
+@entry
 def remember(
-    step: Step, memory: Memory, keys: Ints, mass: Floats, least: float, values: Floats
+    states: Index1D, keys: Word1D, mass: Float3D, least: float, values: Float4D, memory: Out[Memory]
 ) -> None:
     """Store each side's best action by `values`, [S, U, side, B], where mass > `least`."""
-    for s, x in enumerate(step.states):
+    for s, x in enumerate(states):
         for j in range(len(keys)):
             total = mass[s, 0, j] + mass[s, 1, j]
             if total <= least:
@@ -74,7 +97,7 @@ def remember(
 
 
 @kernel
-def _best(values: Floats) -> int:
+def _best(values: Float1D) -> int:
     best = 0
     for u in range(len(values)):
         if values[u] > values[best]:
@@ -82,8 +105,8 @@ def _best(values: Floats) -> int:
     return best
 
 
-@kernel
-def split(step: Step, arrived: Floats, parents: Ints, ys: Ints, out: Floats) -> None:
+@entry
+def split(step: Step, arrived: Float3D, parents: Index1D, ys: Index1D, out: Out[Float3D]) -> None:
     """out[successor[a], side, n] += sensor[a, ys[n]] arrived[a, side, parents[n]], ys sorted."""
     first = 0
     while first < len(ys):
@@ -97,8 +120,10 @@ def split(step: Step, arrived: Floats, parents: Ints, ys: Ints, out: Floats) -> 
         first = end
 
 
-@kernel
-def merge(step: Step, children: Floats, rows: Ints, parents: Ints, ys: Ints, out: Floats) -> None:
+@entry
+def merge(
+    step: Step, children: Float3D, rows: Int1D, parents: Index1D, ys: Index1D, out: Out[Float3D]
+) -> None:
     """The reverse of `split`. Successor s' has row `rows[s']` of `children`, or none if -1."""
     first = 0
     while first < len(ys):
@@ -115,15 +140,17 @@ def merge(step: Step, children: Floats, rows: Ints, parents: Ints, ys: Ints, out
 
 
 @kernel
-def _end_of_run(ys: Ints, first: int) -> int:
+def _end_of_run(ys: Index1D, first: int) -> int:
     end = first
     while end < len(ys) and ys[end] == ys[first]:
         end += 1
     return end
 
 
-@kernel
-def stakes(step: Step, mass: Floats, values: Floats, scratch: Floats, out: Floats) -> None:
+@entry
+def stakes(
+    step: Step, mass: Float3D, values: Float3D, scratch: Scratch[Float2D], out: Out[Float2D]
+) -> None:
     """out[y, j] = Σ_a sensor[a, y] mass[a, j] (upper - lower)[a, j]: the gap behind each child."""
     for a in range(len(mass)):
         for j in range(mass.shape[2]):

@@ -7,25 +7,33 @@ those are where the ego hides.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from detenv.arrays import Floats, Ints
-from detenv.kernels.compiler import kernel
+from detenv.backend import (
+    Float1D,
+    Float2D,
+    Index1D,
+    Int1D,
+    Out,
+    Scratch,
+    Single1D,
+    Single2D,
+    entry,
+)
 
 NEGLIGIBLE = 1e-8
 """Less mass than this counts as none. Most of a large belief does."""
 
 
-@kernel
+@entry
 def nearest(
-    roots: NDArray[np.float32],
-    offsets: NDArray[np.float32],
-    groups: Ints,
-    beliefs: Floats,
-    ys: Ints,
-    scratch: NDArray[np.float32],
-    nodes: Ints,
-    distances: Floats,
+    roots: Single2D,
+    offsets: Single1D,
+    groups: Int1D,
+    beliefs: Float2D,
+    ys: Index1D,
+    scratch: Scratch[Single1D],
+    nodes: Out[Index1D],
+    distances: Out[Float1D],
 ) -> None:
     """For each belief of [X, B], the nearest of the nodes groups[y] to groups[y + 1].
 

@@ -5,12 +5,11 @@ to at least 0. The grid points are those with whole coordinates, numbered in lex
 the number of a point is Σ_i ranks[i, c[i]].
 """
 
-from detenv.arrays import Floats, Ints
-from detenv.kernels.compiler import kernel
+from detenv.backend import Float1D, Float2D, Index2D, Int1D, Int2D, Out, Scratch, entry
 
 
-@kernel
-def fill_grid(resolution: int, coordinates: Ints, out: Floats) -> None:
+@entry
+def fill_grid(resolution: int, coordinates: Scratch[Int1D], out: Out[Float2D]) -> None:
     """Write the grid points, in order, into the columns of `out`. `coordinates` starts at zero."""
     last = len(coordinates)
     for point in range(out.shape[1]):
@@ -26,19 +25,19 @@ def fill_grid(resolution: int, coordinates: Ints, out: Floats) -> None:
             coordinates[i] += 1
 
 
-@kernel
+@entry
 def interpolate(
-    ranks: Ints,
-    beliefs: Floats,
-    fractions: Floats,
-    strides: Ints,
-    points: Ints,
-    weights: Floats,
+    ranks: Int2D,
+    beliefs: Float2D,
+    fractions: Scratch[Float1D],
+    strides: Scratch[Int1D],
+    points: Out[Index2D],
+    weights: Out[Float2D],
 ) -> None:
     """beliefs[:, j] = Σ_k weights[k, j] grid[:, points[k, j]]
 
     Round the coordinates down, then raise them one at a time, the largest fraction first.
-    `fractions` and `strides`, [X - 1], are scratch.
+    `fractions` and `strides` are [X - 1].
     """
     last, resolution = len(fractions), ranks.shape[1] - 1
     for j in range(beliefs.shape[1]):

@@ -7,18 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.kernels.compiler import pinned
-from detenv.kernels.filter import Forecast, posteriors_of
-from detenv.kernels.rules import Rules, Weights
+from detenv.backend import (
+    Filter,
+    Forecast,
+    Rules,
+    Sparse,
+    Weights,
+    posteriors_of,
+)
 from planners.kernels import backup
 from planners.kernels.backup import Step
 
 _BLOCK_ENTRIES = 2**15  # A block of beliefs stays in the processor's cache.
 _PLAN_ENTRIES = 2**18
-
-_stage_rewards, _prohibit = pinned(backup.stage_rewards), pinned(backup.prohibit)
-_fold_last, _back_up = pinned(backup.fold_last), pinned(backup.back_up)
-fold = pinned(backup.fold)
 
 
 class Children(NamedTuple):
@@ -39,7 +40,7 @@ def block_width(n_states: int, plans: int = 1) -> int:
 def stage_rewards(rules: Rules, weights: Weights, states: Ints, beliefs: Floats) -> Floats:
     """[S, U, B]: the reward of a step, if nothing surprises. `states` is uint32."""
     stage = np.empty((len(states), rules.rewards.shape[1], beliefs.shape[1]))
-    _stage_rewards(rules, weights, states, beliefs, stage)
+    backup.stage_rewards(rules, weights, states, beliefs, np.empty(stage.shape[::2]), stage)
     return stage
 
 
@@ -47,33 +48,38 @@ def prohibit(
     rules: Rules, states: Ints, beliefs: Floats, alarms: Floats, stage: Floats, *, strict: bool
 ) -> None:
     """Rule out the prohibited actions in `stage`; in a dead end too, if `strict`."""
-    _prohibit(rules, states, beliefs, alarms, strict, np.empty(stage.shape[1], np.bool_), stage)
+    backup.prohibit(
+        rules, states, beliefs, alarms, strict, np.empty(stage.shape[1], np.bool_), stage
+    )
 
 
-def children(rules: Rules, step: Step, forecast: Forecast, width: int) -> Iterator[Children]:
+def children(tables: Filter, step: Step, forecast: Forecast, width: int) -> Iterator[Children]:
     """Every posterior, in blocks of about `width`, as `fold` takes them."""
     lanes = forecast.scale.shape[1]
     run = max(1, width // lanes)
     for first in range(0, len(step.observations), run):
         ys = step.observations[first : first + run].repeat(lanes)
         parents = _parents(lanes, len(ys))
-        yield Children(first, posteriors_of(rules.filter, forecast, parents, ys), parents, ys)
+        yield Children(first, posteriors_of(tables, forecast, parents, ys), parents, ys)
 
 
 def fold_last(
-    rules: Rules, weights: Weights, step: Step, forecast: Forecast, tails: Floats
+    rules: Rules, tables: Filter, weights: Weights, step: Step, forecast: Forecast, tails: Floats
 ) -> Floats:
     """[a, plans, B]: the weighted `tails`, [a, plans], less the expected detection on arrival."""
     arrived = np.empty((*tails.shape, forecast.scale.shape[1]))
-    _fold_last(rules, weights, step, forecast, tails, arrived)
+    scratch = np.empty((len(step.signals), arrived.shape[2]))
+    backup.fold_last(
+        tables.squared_sensor, rules.terminal, weights, step, forecast, tails, scratch, arrived
+    )
     return arrived
 
 
-def back_up(rules: Rules, step: Step, stage: Floats, arrived: Floats) -> Floats:
+def back_up(rules: Rules, moves: Sparse, stage: Floats, arrived: Floats) -> Floats:
     """[S, U, (plans, B)], from the values of the arrivals, [a, plans, B]."""
     arrived = arrived.reshape(len(arrived), -1)
     values = np.empty((*stage.shape[:2], arrived.shape[1]))
-    _back_up(step, rules.discount, stage, arrived, values)
+    backup.back_up(moves, rules.discount, stage, arrived, values)
     return values
 
 

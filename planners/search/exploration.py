@@ -8,8 +8,10 @@ import math
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.envs.copies import Copies
-from detenv.kernels.streams import Streams
+from detenv.backend import (
+    Copies,
+    Streams,
+)
 from detenv.problem import Problem
 from planners.search.nodes import Nodes
 

@@ -2,10 +2,12 @@
 
 import hashlib
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from detenv.arrays import Csr
 from detenv.problem import Problem
 
 _DROPPED_BITS = np.uint64(29)  # Of a float64's 52, which leaves a float32's 23.
@@ -19,7 +21,7 @@ def fingerprint(problem: Problem, recipe: int = 2) -> str:
     tell a probability under 1e-45 from 0, so it serves only to open them.
     """
     digest = hashlib.sha256()
-    for numbers, dtype in _contents(problem):
+    for numbers, dtype in chain(_contents(problem), _exposure(problem)):
         exact = np.asarray(numbers) + 0  # Adding 0 turns -0.0 into 0.0.
         with np.errstate(over="ignore"):
             array = _rounded(exact) if dtype == "<f4" and recipe > 1 else exact.astype(dtype)
@@ -36,12 +38,33 @@ def _rounded(numbers: Any) -> Any:
 
 def _contents(problem: Problem) -> Iterator[tuple[Any, str]]:
     model = problem.model
-    sensors = model.sensor if model.sensor_depends_on_action else [model.sensor]
-    for matrix in (*model.transitions, *sensors):
-        for integers in (matrix.shape, matrix.indptr, matrix.indices):
-            yield integers, "<i8"
-        yield matrix.data, "<f4"
+    for matrix in model.transitions:
+        yield from _matrix(matrix)
+    if model.n_observations is None:
+        for sensor in model.sensors:
+            yield from _matrix(sensor.table)
+            yield sensor.rows, "<i8"
+    else:
+        for matrix in model.sensor if model.sensor_depends_on_action else [model.sensor]:
+            yield from _matrix(matrix)
     yield model.terminal, "<i8"
     for numbers in (model.rewards, model.start, problem.adversary.prior, problem.adversary.policy):
         yield numbers, "<f4"
     yield [1 - model.discount, problem.w_nominal, problem.w_detection, problem.surprise_cost], "<f4"
+
+
+def _exposure(problem: Problem) -> Iterator[tuple[Any, str]]:
+    """Nothing for the paper's exposure, which is the only one that version 1 knew."""
+    if problem.exposure is not None:
+        yield from _matrix(problem.exposure)
+    elif problem.secrets is not None:
+        yield from ((states, "<i8") for states in sorted(problem.secrets))
+    elif not problem.exposes_own_state and (grid := problem.model.grid) is not None:
+        yield grid.free, "<i8"
+        yield [-1.0 if problem.radius is None else problem.radius], "<f8"
+
+
+def _matrix(matrix: Csr) -> Iterator[tuple[Any, str]]:
+    for integers in (matrix.shape, matrix.indptr, matrix.indices):
+        yield integers, "<i8"
+    yield matrix.data, "<f4"

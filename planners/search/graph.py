@@ -3,7 +3,7 @@
 A posterior is seldom a node, so a `Locator` writes it as a mixture of nodes. Its detection is
 known exactly, though. The table therefore holds only what comes after that,
 
-    W(x, o) = V(x, o) + w_detection o(x),
+    W(x, o) = V(x, o) + w_detection detection(x, o),
 
 and the mixture stands in for W alone.
 """
@@ -14,8 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from detenv.arrays import Floats, Ints
+from detenv.backend import (
+    exposed,
+)
 from detenv.problem import Problem
-from planners.kernels.graph import Graph, expect, sweep
+from planners.kernels.graph import Graph, expect_all, sweep
 from planners.search.blocks import block_width
 from planners.search.reach import Reach
 from planners.search.walk import Walk
@@ -34,21 +37,21 @@ class Convergence(NamedTuple):
 
 def detection_values(problem: Problem, states: Ints, beliefs: Floats) -> Floats:
     """[S, B]: V - W, what being seen in `states` at `beliefs` [X, B] is worth."""
-    weights = np.where(problem.tables.terminal[states], 0.0, -problem.w_detection)
-    return weights[:, None] * beliefs[states]
+    return -problem.w_detection * exposed(problem.tables.exposure, states, beliefs)
 
 
 def link(problem: Problem, beliefs: Floats, locate: Locator, mixed: int) -> Graph:
     """The graph on the columns of `beliefs`, [X, N]. `locate` gives mixtures of `mixed` nodes."""
     model, count = problem.model, beliefs.shape[1]
+    n_observations = model.joint.listed_count()
     graph = Graph(
         stage=np.empty((model.n_states, model.n_actions, count)),
-        nodes=np.zeros((model.n_observations, mixed, count), np.uint32),
-        weights=np.zeros((model.n_observations, mixed, count)),
+        nodes=np.zeros((n_observations, mixed, count), np.uint32),
+        weights=np.zeros((n_observations, mixed, count)),
     )
     rules, width = problem.tables, block_width(model.n_states)
     everywhere, unseen = (
-        Reach(rules, np.arange(model.n_states)),
+        Reach(problem, np.arange(model.n_states)),
         rules.weights._replace(detection=0.0),
     )
 
@@ -88,13 +91,14 @@ def solve(
     in_place = bool(model.terminal)
     order = np.argsort(-model.nominal.values, kind="stable")
     orders = order, order[::-1].copy()
-    first_arrival = np.searchsorted(rules.filter.state, np.arange(model.n_states + 1))
+    first_arrival = np.searchsorted(rules.state, np.arange(model.n_states + 1))
     scratch = np.empty((4, values.shape[1]))
     arrived = _arrived(problem, graph, values)
     reach = model.discount / (1 - model.discount)
     for iteration in range(1, max_iterations + 1):
         least, most = sweep(
             rules,
+            problem.adversary.tables.sensor,
             graph,
             orders[iteration % 4 == 0],
             first_arrival,
@@ -143,13 +147,15 @@ def solve_inside_out(
 def greedy(problem: Problem, graph: Graph, values: Floats) -> Ints:
     """[X, N], the best action in each state at each node."""
     rules = problem.tables
-    future = rules.filter.moves.csr(len(rules.filter.state)) @ _arrived(problem, graph, values)
+    future = rules.moves.csr(len(rules.state)) @ _arrived(problem, graph, values)
     action_values = graph.stage + rules.discount * future.reshape(graph.stage.shape)
     actions: Ints = action_values.argmax(axis=1)
     return actions
 
 
 def _arrived(problem: Problem, graph: Graph, values: Floats) -> Floats:
-    arrived = np.empty((len(problem.tables.filter.state), values.shape[1]))
-    expect(problem.tables, graph, 0, len(arrived), values, arrived)
+    arrived = np.empty((len(problem.tables.state), values.shape[1]))
+    expect_all(
+        problem.tables, problem.adversary.tables.sensor, graph, 0, len(arrived), values, arrived
+    )
     return arrived

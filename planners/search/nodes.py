@@ -5,7 +5,10 @@ from typing import Self
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.kernels.filter import forecast_of, posteriors_of
+from detenv.backend import (
+    forecast_of,
+    posteriors_of,
+)
 from detenv.problem import Problem
 from planners.kernels.nearest import NEGLIGIBLE, nearest
 
@@ -21,7 +24,8 @@ class Nodes:
         order = np.argsort(ys, kind="stable")
         self.beliefs, self.ys = beliefs.take(order, axis=1), ys[order].astype(np.uint32)
         self._groups = np.searchsorted(self.ys, np.arange(self.ys[-1] + 2))
-        self._roots = np.cbrt(np.where(self.beliefs > NEGLIGIBLE, self.beliefs, 0), dtype="f4")
+        counted = np.where(self.beliefs > NEGLIGIBLE, self.beliefs, 0)
+        self._roots = np.cbrt(counted, dtype="f4", order="C")
         self._offsets = -np.square(self._roots).sum(axis=0) / 2
 
     @classmethod
@@ -41,6 +45,7 @@ class Nodes:
         """The nearest node to each of `beliefs`, [X, B], and its distance."""
         nodes, distances = np.empty(len(ys), np.uint32), np.empty(len(ys))
         scratch = np.empty(len(self), np.float32)
+        beliefs = np.ascontiguousarray(beliefs)
         nearest(self._roots, self._offsets, self._groups, beliefs, ys, scratch, nodes, distances)
         return nodes, distances
 

@@ -7,8 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.kernels.rules import Rules
-from detenv.kernels.sparse import Sparse
+from detenv.backend import (
+    Filter,
+    Sparse,
+    tabulate_filter,
+)
+from detenv.problem import Problem
 from planners.kernels.backup import Step
 from planners.search import blocks
 
@@ -16,38 +20,54 @@ from planners.search import blocks
 class Reach:
     """One step from a set of states under any action. `next` is the step after it."""
 
-    def __init__(self, rules: Rules, states: Ints) -> None:
-        tables, n_actions = rules.filter, rules.rewards.shape[1]
-        rows = (states[:, None] * n_actions + np.arange(n_actions)).ravel()
-        moves, arrivals = _renumbered(tables.moves, rows)
-        sensor, observations = _renumbered(tables.sensor, tables.signal[arrivals])
-        self.successors, successor = np.unique(tables.state[arrivals], return_inverse=True)
-        wanted = np.zeros(len(tables.restart_scale), np.bool_)
-        wanted[observations] = True
-        self.rules = rules
-        self.step = Step(
-            states=states.astype(np.uint32),
-            moves=moves,
-            arrivals=arrivals,
-            successor=successor.astype(np.uint32),
-            emitters=_transposed(sensor),
-            observations=observations,
-            wanted=wanted,
-        )
+    def __init__(self, problem: Problem, states: Ints, before: Reach | None = None) -> None:
+        rules, n_actions = problem.tables, problem.model.n_actions
+        rows = (states.astype(np.int64)[:, None] * n_actions + np.arange(n_actions)).ravel()
+        self.problem, self.rules, self.states = problem, rules, states.astype(np.uint32)
+        self.moves, self.arrivals = _renumbered(rules.moves, rows)  # [(s, u), a]
+        self.successors, self.successor = np.unique(rules.state[self.arrivals], return_inverse=True)
+        self._before = before
         self._covered = bool((rules.covered[states] | rules.terminal[states]).all())
         self._endings: dict[int, Floats] = {}
 
     @cached_property
+    def filter(self) -> Filter:
+        """The adversary's; with only this step's observations, if there is no list of them all."""
+        model, adversary = self.problem.model, self.problem.adversary
+        if model.n_observations is not None:
+            return adversary.tables
+        sensor = model.joint.table(among=np.unique(self.rules.signal[self.arrivals]))
+        return tabulate_filter(
+            adversary.dynamics.tracker, sensor, self._before and self._before.filter
+        )
+
+    @cached_property
+    def step(self) -> Step:
+        signals, signal = np.unique(self.rules.signal[self.arrivals], return_inverse=True)
+        sensor, observations = _renumbered(self.filter.sensor, signals[signal])
+        wanted = np.zeros(len(self.filter.restart_scale), np.bool_)
+        wanted[observations] = True
+        return Step(
+            arrivals=self.arrivals,
+            successor=self.successor.astype(np.uint32),
+            signals=signals,
+            signal=signal.astype(np.uint32),
+            emitters=_transposed(sensor),
+            observations=observations,
+            wanted=wanted,
+        )
+
+    @cached_property
     def next(self) -> Reach:
-        if np.array_equal(self.successors, self.step.states):
+        if np.array_equal(self.successors, self.states):
             return self
-        return Reach(self.rules, self.successors)
+        return Reach(self.problem, self.successors, self)
 
     @cached_property
     def nominal_values(self) -> Floats:
         """[a, 1], in the state of each arrival."""
         values: Floats = self.rules.nominal[self.successors].max(axis=1, keepdims=True)
-        return values[self.step.successor]
+        return values[self.successor]
 
     def covered(self, steps: int) -> bool:
         """Whether the adversary allows for every move that the ego can make in so many steps."""
@@ -64,10 +84,10 @@ class Reach:
     def _last_action_values(self, steps: int) -> Floats:
         """[S, ...]: γ^(steps - 1) E[nominal action value of the last action], for each sequence."""
         if steps == 1:
-            return self.rules.nominal[self.step.states]
-        arrived = self.next._last_action_values(steps - 1)[self.step.successor]
-        nothing = np.zeros((len(self.step.states), self.rules.rewards.shape[1], 1))
-        return blocks.back_up(self.rules, self.step, nothing, arrived)
+            return self.rules.nominal[self.states]
+        arrived = self.next._last_action_values(steps - 1)[self.successor]
+        nothing = np.zeros((len(self.states), self.rules.rewards.shape[1], 1))
+        return blocks.back_up(self.rules, self.moves, nothing, arrived)
 
 
 # SciPy can do both of these, but its checks cost more than a whole decision.

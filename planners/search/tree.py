@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from detenv import probabilities
 from detenv.arrays import Floats, Ints
 from detenv.problem import Problem
 from planners.search import blocks
@@ -18,6 +19,8 @@ from planners.search.reach import Reach
 from planners.search.walk import Leaf, Walk
 
 _CACHED_STATES = 512
+_CACHED_LISTINGS = 4  # Each can take hundreds of megabytes.
+_LISTING_COST = 300  # Operations for each entry of a table of observations.
 
 
 class Tree:
@@ -33,7 +36,9 @@ class Tree:
         self.problem, self.open_loop, self.w_tail = problem, open_loop, w_tail
         self._rules = problem.tables
         self._weights = self._rules.weights._replace(detection=problem.w_detection + w_tail)
-        self._plain_sensor = not problem.model.sensor_depends_on_action
+        self._plain = problem.exposes_own_state and not problem.model.sensor_depends_on_action
+        self._always_safe = self._rules.unsurprisable or bool(self._rules.covered.all())
+        self._lists_locally = problem.model.n_observations is None
         self._reaches: dict[int, Reach] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -49,18 +54,19 @@ class Tree:
         deadline: float = math.inf,
         threads: int = 1,
     ) -> Floats:
-        """[B, U], for states [B] and beliefs [B, X].
+        """[B, U], for states [B] and beliefs [B, X], which it checks.
 
         After `horizon` steps the search ends on `leaf`, or else on the nominal value.
         """
         rules, (n_states, n_actions) = self._rules, self._rules.rewards.shape
+        x, beliefs = probabilities.batch(x, beliefs, n_states)
         width = blocks.block_width(n_states, n_actions**horizon if self.open_loop else 1)
         out = np.empty((len(x), n_actions))
         for state, members in _by_state(x, width):
             reach, roots = self._reach(state), np.ascontiguousarray(beliefs[members].T)
             # An ego that the adversary thinks possible stays so, while its states are covered.
             safe = rules.unsurprisable or (reach.covered(horizon) and bool(roots[state].all()))
-            shortcut = safe and self._plain_sensor and leaf is None and horizon > 1
+            shortcut = safe and self._plain and leaf is None and horizon > 1
             walk = Walk(
                 rules, self._weights, safe, leaf, self.open_loop, shortcut, deadline, threads
             )
@@ -73,25 +79,28 @@ class Tree:
 
     def size(self, x: int, horizon: int, *, limit: float = math.inf) -> float:
         """Roughly how many operations a search from x takes. Past `limit`, it is extrapolated."""
-        model, reach, rules = self.problem.model, self._reach(x), self._rules
-        shortcut = self._plain_sensor and (rules.unsurprisable or rules.covered.all())
+        model, reach = self.problem.model, self._reach(x)
+        shortcut = self._plain and self._always_safe
         branching = float(model.n_actions) if self.open_loop else 1.0
         total, nodes = 0.0, 1.0
         with np.errstate(over="ignore"):
             for steps in range(horizon, int(shortcut and horizon > 1), -1):
                 plans = np.power(branching, steps - 1)
-                total += nodes * (8 * model.n_states + plans * (len(reach.step.moves.values) + 100))
+                total += nodes * (8 * model.n_states + plans * (len(reach.moves.values) + 100))
+                if steps == 1 and self._always_safe:
+                    break  # The last step then lists no observations.
                 nodes *= len(reach.step.observations)
-                if total <= limit:
+                total += _LISTING_COST * len(reach.filter.sensor.values) * self._lists_locally
+                if total + nodes * model.n_states <= limit:
                     reach = reach.next
         return float(total)
 
     def _reach(self, x: int) -> Reach:
         reach = self._reaches.get(x)
         if reach is None:
-            if len(self._reaches) >= _CACHED_STATES:
+            if len(self._reaches) >= (_CACHED_LISTINGS if self._lists_locally else _CACHED_STATES):
                 self._reaches.clear()
-            reach = self._reaches[x] = Reach(self._rules, np.array([x]))
+            reach = self._reaches[x] = Reach(self.problem, np.array([x]))
         return reach
 
 

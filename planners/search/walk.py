@@ -1,7 +1,6 @@
 """One depth-first walk of the tree of beliefs, a block of siblings and cousins at a time."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -11,8 +10,15 @@ from typing import TypeVar
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.kernels.filter import Forecast, forecast_of
-from detenv.kernels.rules import Rules, Weights, alarms_of
+from detenv.backend import (
+    Forecast,
+    Rules,
+    Weights,
+    alarms_of,
+    clock,
+    forecast_of,
+)
+from planners.kernels.backup import fold
 from planners.search import blocks
 from planners.search.reach import Reach
 
@@ -42,25 +48,27 @@ class Walk:
 
     def action_values(self, reach: Reach, beliefs: Floats, steps: int, weights: Weights) -> Floats:
         """[S, U, (plans, B)]: the value of each action, and of each plan after it."""
-        if time.perf_counter() > self.deadline:
+        if clock() > self.deadline:
             raise OutOfTimeError
-        rules, step = self.rules, reach.step
-        stage = blocks.stage_rewards(rules, weights, step.states, beliefs)
+        rules = self.rules
+        stage = blocks.stage_rewards(rules, weights, reach.states, beliefs)
         ends_on_nominal = steps == 1 and self.leaf is None
         if not (ends_on_nominal and self.safe):
-            forecast = forecast_of(rules.filter, beliefs, step.wanted)
+            forecast = forecast_of(reach.filter, beliefs, reach.step.wanted)
         if not self.safe:
-            alarms = alarms_of(rules.filter, forecast.scale, forecast.live)
-            blocks.prohibit(rules, step.states, beliefs, alarms, stage, strict=self.open_loop)
+            alarms = alarms_of(reach.filter, forecast.scale, forecast.live)
+            blocks.prohibit(rules, reach.states, beliefs, alarms, stage, strict=self.open_loop)
         if ends_on_nominal:
             arrived = (weights.nominal * reach.nominal_values).repeat(beliefs.shape[1], axis=1)
         elif steps == 2 and self.shortcut:
             # An open-loop plan's last action bears on no belief, so `Tree` adds its value.
             last = self.weights._replace(nominal=0.0) if self.open_loop else self.weights
-            arrived = blocks.fold_last(rules, last, step, forecast, reach.nominal_values)
+            arrived = blocks.fold_last(
+                rules, reach.filter, last, reach.step, forecast, reach.nominal_values
+            )
         else:
             arrived = self._arrival_values(reach, forecast, steps - 1)
-        return blocks.back_up(rules, step, stage, arrived)
+        return blocks.back_up(rules, reach.moves, stage, arrived)
 
     def _arrival_values(self, reach: Reach, forecast: Forecast, steps: int) -> Floats:
         """[a, plans, B]: the value of each arrival, averaged over its observations."""
@@ -80,9 +88,9 @@ class Walk:
             return child.first, values.reshape(len(values), plans, -1)
 
         arrived = np.zeros((len(step.arrivals), plans, lanes))
-        children = blocks.children(self.rules, step, forecast, width)
+        children = blocks.children(reach.filter, step, forecast, width)
         for first, values in _map(descend, children, self.threads if shares else 1):
-            blocks.fold(step, first, values, arrived)
+            fold(step, first, values, arrived)
         return arrived
 
 

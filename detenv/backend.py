@@ -1,0 +1,72 @@
+"""The one way from `planners` into the compiled code. None of it is public.
+
+- Tables: `problem.tables` is the `Rules`, `adversary.dynamics.tracker` the `Tracker`, and
+  `adversary.tables` the `Filter`, which lists every observation or raises a `TooLargeError`.
+- Episodes: `Copies`, drawing from `Streams`.
+- The filter on rows of beliefs, for any sensors: the functions of `detenv.beliefs`.
+- The filter on lanes of beliefs, for searches: `forecast_of`, `posteriors_of`, `alarms_of` and
+  `exposed`. These check nothing.
+- Writing kernels: `entry`, `kernel` and the types (see `detenv.kernels.compiler`), the sparse rows,
+  and the rules as kernels.
+- Time: `clock` stands still while kernels compile.
+"""
+
+from detenv.arrays import Bools, Floats, Ints
+from detenv.beliefs import (
+    best_allowed,
+    conditioned,
+    first_beliefs,
+    likelihoods,
+    masks_under,
+    next_beliefs,
+)
+from detenv.envs.copies import Copies
+from detenv.envs.opening import opening
+from detenv.kernels.compiler import clock, compiling_seconds, entry, kernel
+from detenv.kernels.episode import Batch, Outcome
+from detenv.kernels.exposure import Exposure, detection, expose, exposed, span
+from detenv.kernels.filter import FLOOR, Filter, Forecast, forecast_of, posteriors_of
+from detenv.kernels.rules import Rules, Weights, alarms_of, allow, is_safe, reward, surprise_risk
+from detenv.kernels.sparse import Sparse, dot, entries, mix, sample
+from detenv.kernels.streams import Streams
+from detenv.kernels.tracking import Tracker
+from detenv.kernels.types import (
+    Bool1D,
+    Bool2D,
+    Float1D,
+    Float2D,
+    Float3D,
+    Float4D,
+    Index1D,
+    Index2D,
+    Index3D,
+    Int1D,
+    Int2D,
+    Out,
+    Scratch,
+    Single1D,
+    Single2D,
+    Word1D,
+)
+from detenv.problem import Problem
+from detenv.tabulate import tabulate_filter
+
+__all__ = [
+    "FLOOR", "Batch", "Bool1D", "Bool2D", "Copies", "Exposure", "Filter", "Float1D", "Float2D",
+    "Float3D", "Float4D", "Forecast", "Index1D", "Index2D", "Index3D", "Int1D", "Int2D", "Out",
+    "Outcome", "Rules", "Scratch", "Single1D", "Single2D", "Sparse", "Streams", "Tracker",
+    "Weights", "Word1D", "alarms_of", "allow", "clock", "compiling_seconds", "conditioned",
+    "detection", "dot", "entries", "entry", "expose", "exposed", "first_beliefs", "forecast_of",
+    "is_safe", "kernel", "likelihoods", "masks_at", "mix", "next_beliefs", "opening",
+    "posteriors_of", "replacements", "reward", "sample", "span", "surprise_risk", "tabulate_filter",
+]  # fmt: skip
+
+
+def masks_at(problem: Problem, beliefs: Floats, lanes: Ints, x: Ints) -> Bools:
+    """[N, U], the mask in x[i] under beliefs[lanes[i]]."""
+    return masks_under(problem.adversary, problem.tables, beliefs, lanes, x)
+
+
+def replacements(problem: Problem, x: Ints, masks: Bools) -> Ints:
+    """[N], what the env applies in place of a prohibited action."""
+    return best_allowed(problem.tables, x, masks)
