@@ -49,6 +49,8 @@ class Cohort(NamedTuple):
     def infos(self) -> Arrays:
         now, outcome = self.copies.now, self.copies.outcome
         infos = {"y": now.y.copy(), "action_mask": now.mask.astype(np.int8)}
+        if self.task.problem.model.factored:
+            infos["readings"] = now.readings.copy()
         for key in contract.NO_STEP:
             infos[key] = getattr(outcome, key).copy()
         return infos

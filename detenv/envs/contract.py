@@ -1,23 +1,17 @@
-"""What the single and the batched envs share: spaces, reset options and prohibited actions."""
+"""What the single and the batched envs share: infos, vector rewards and errors."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from gymnasium import error, spaces
+from gymnasium import error
 
 from detenv import probabilities
-from detenv.envs.opening import opening as opening
 from detenv.model import Model
 
 ON_PROHIBITED = ("replace", "allow", "raise")
 NO_STEP = {"nominal_reward": 0.0, "detection": 0.0, "replaced": False, "surprised": False}
 """What an info says of the latest step, as it stands at reset."""
-
-
-def observation_space(model: Model) -> spaces.Dict:
-    belief = spaces.Box(0.0, 1.0, (model.n_states,), np.float64)
-    return spaces.Dict({"x": spaces.Discrete(model.n_states), "belief": belief})
 
 
 def prohibited_error(model: Model, x: int, u: int) -> ValueError:

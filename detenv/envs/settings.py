@@ -13,9 +13,14 @@ from gymnasium.envs.registration import EnvSpec
 from detenv import checks
 from detenv.drawing.renderer import RENDER_MODES
 from detenv.envs.encodings import DictEncoding, Encoding, FlatEncoding
+from detenv.envs.local import LocalEncoding
 from detenv.problem import Problem
 
-ENCODINGS: dict[str, type[Encoding]] = {"dict": DictEncoding, "flat": FlatEncoding}
+ENCODINGS: dict[str, type[Encoding]] = {
+    "dict": DictEncoding,
+    "flat": FlatEncoding,
+    "local": LocalEncoding,
+}
 
 
 class Task:
@@ -42,10 +47,12 @@ class Task:
         return task
 
     def _shapes(self) -> dict[str, Any]:
+        model = self.problem.model
         return {
             "observation space": self.encoding.space,
             "action space": self.action_space,
             "reward space": self.reward_space,
+            "number of readings": len(model.sensors) if model.factored else 0,
         }
 
 

@@ -10,6 +10,7 @@ from detenv.arrays import Bools, Floats, Ints
 from detenv.drawing.renderer import RENDER_FPS, RENDER_MODES, Renderer
 from detenv.envs import contract
 from detenv.envs.copies import Copies
+from detenv.envs.opening import opening as opening_of
 from detenv.envs.settings import Settings, Task, checked_render_mode
 from detenv.loading import Source, load
 
@@ -24,7 +25,8 @@ class DetectionEnv(Settings, gym.Env[Any, Any]):
 
     ## Observation
     `{"x": int, "belief": float64[X]}`: the ego's state, and the adversary's belief about it.
-    `observation="flat"` gives float32[2X] instead: the belief, and then x one-hot.
+    `observation="flat"` gives float32[2X] instead: the belief, and then x one-hot. On a
+    grid, `observation="local"` gives float32[317]: a view around the ego, whatever the map's size.
 
     ## Reward
     `w_nominal * R(x, u) - w_detection * belief[x] - surprise_cost * surprised`, with x and the
@@ -40,7 +42,8 @@ class DetectionEnv(Settings, gym.Env[Any, Any]):
 
     ## Info
     `action_mask` (int8, for `action_space.sample`), `y` (-1 if there was no observation), and
-    `nominal_reward`, `detection`, `replaced` and `surprised`, which are zero at reset.
+    `nominal_reward`, `detection`, `replaced` and `surprised`, which are zero at reset. A model
+    with a list of sensors adds `readings`, one for each.
 
     ## Rendering
     "rgb_array", "ansi" and "human" show the adversary's belief and the ego: on the map if the model
@@ -74,7 +77,7 @@ class DetectionEnv(Settings, gym.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        opening = contract.opening(self.problem, options) if options else None
+        opening = opening_of(self.problem, options) if options else None
         super().reset(seed=seed)
         if self._playing is not self._task:
             self._take_up_task(self._ego.on_prohibited)
@@ -136,6 +139,7 @@ class DetectionEnv(Settings, gym.Env[Any, Any]):
         """Rows of the batch of one. Indexing them out at every step would cost a fifth of it."""
         now = self._ego.now
         self._belief, self._mask = now.belief[0], now.mask[0].view(np.int8)
+        self._readings = now.readings[0] if self._ego.problem.model.factored else None
 
     def _restart_rendering(self) -> None:
         if self._renderer is not None:
@@ -148,6 +152,8 @@ class DetectionEnv(Settings, gym.Env[Any, Any]):
     def _observe(self, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         now = self._ego.now
         info["y"], info["action_mask"] = now.y.item(), self._mask.copy()
+        if self._readings is not None:
+            info["readings"] = self._readings.copy()
         return self._playing.encoding.one(now.x.item(), self._belief), info
 
     def _draw(self, copies: Ints, out: Floats) -> None:

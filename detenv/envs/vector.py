@@ -14,6 +14,7 @@ from detenv.arrays import Bools, Floats, Ints
 from detenv.drawing.renderer import RENDER_FPS, RENDER_MODES
 from detenv.envs import contract
 from detenv.envs.cohorts import Arrays, Cohorts
+from detenv.envs.opening import opening as opening_of
 from detenv.envs.registry import EPISODE_STEPS
 from detenv.envs.settings import Settings, Task, checked_render_mode
 from detenv.kernels.episode import Opening
@@ -123,7 +124,7 @@ class DetectionVectorEnv(Settings, VectorEnv[Any, Any, Any]):
         """
         options = dict(options or {})  # Wrappers still need the caller's reset_mask.
         chosen = self._checked_mask(options.pop("reset_mask", self._everyone))
-        opening = contract.opening(self.problem, options) if options else None
+        opening = opening_of(self.problem, options) if options else None
         seeds = {i: own for i, own in _seeds_by_copy(seed, self.num_envs).items() if chosen[i]}
         if seeds:
             streams = Streams.like_gymnasium([*seeds.values()])

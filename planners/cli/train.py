@@ -1,7 +1,6 @@
 """`detenv train`: train a baseline, save it and plot how it learnt."""
 
 import sys
-import time
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,6 +15,9 @@ if TYPE_CHECKING:
     from detenv import Problem
 
 _CURVE_POINTS = 20
+_LARGE_MAP = 1000  # states
+# A score costs about episodes × steps × states. It may cost this much, or more in a long run.
+_SCORE_ENTRIES, _SCORE_ENTRIES_PER_TIMESTEP = 15_000_000, 100
 _INTERRUPTED = 130
 
 
@@ -33,6 +35,10 @@ def train(
     shaping: Annotated[
         bool, Option("--shaping", help="Shape rewards by the nominal values, to find a far target.")
     ] = False,
+    observation: Annotated[
+        str | None,
+        Option(help="dict, flat or local. By default, local on a map of over 1,000 states."),
+    ] = None,
     param: Annotated[
         list[str] | None,
         Option(metavar="KEY=VALUE", help="A keyword of the algorithm, or num_envs: ent_coef=0.02."),
@@ -42,7 +48,7 @@ def train(
         Option(
             metavar="AGENT",
             help="An agent to plot the curve against, spelt as for run. Repeat it for more. "
-            "By default, nominal and a planner that fits.",
+            "By default, nominal and, up to 1,000 states, a planner that fits.",
         ),
     ] = None,
     episodes: Annotated[
@@ -54,8 +60,8 @@ def train(
 ) -> None:
     """Train a Stable-Baselines3 model on a world. Ctrl-C keeps what it has learnt."""
     from detenv import checks
+    from detenv.backend import clock
     from detenv.drawing.style import save_figure
-    from planners.defaults import EPISODES_PER_POINT, default_episodes
     from planners.evaluation.evaluate import evaluate
     from planners.rl.plot import draw_learning_curve
     from planners.rl.saved import save_model
@@ -63,11 +69,13 @@ def train(
 
     out, plot = _output_paths(out)
     problem = world.load()
+    if observation is None:
+        observation = "local" if _is_large_map(problem) else "dict"
+    timesteps = training_length(problem, algo, timesteps, observation)
     if episodes is None:
-        episodes = default_episodes(problem, steps, most=EPISODES_PER_POINT)
+        episodes = _affordable_episodes(problem, steps, timesteps)
     checks.integer("episodes", episodes, least=1)
-    timesteps = training_length(problem, algo, timesteps)
-    settings = _hyperparameters(param or [])
+    settings = _hyperparameters(param or []) | {"observation": observation}
     untrained = partial(new_model, problem, algo, seed=seed, steps=steps, shaping=shaping)
     untrained(**settings)  # Only to check them: loading a rival may reseed torch.
     rivals = _rivals(against, problem, seed)
@@ -80,14 +88,14 @@ def train(
     from planners.rl.callbacks import LearningCurve  # Now that the rl extra is known to be there.
 
     curve = LearningCurve(lambda: score(model).discounted_return, every=timesteps // _CURVE_POINTS)
-    started, interrupted = time.perf_counter(), False
+    started, interrupted = clock(), False
     try:
         learn(model, timesteps, progress=True, callback=curve)
     except KeyboardInterrupt:
         if not model._n_updates:  # An untrained model should not replace an earlier one.
             raise
         interrupted = True
-    seconds = time.perf_counter() - started
+    seconds = clock() - started - curve.seconds
     save_model(model, out)
     saved = printable(f"detenv: interrupted: saved {out} after {model.num_timesteps:,} timesteps")
     if interrupted:
@@ -100,6 +108,7 @@ def train(
         if not interrupted:
             print(f"{saved}, but no plot", file=sys.stderr)
         raise
+    scoring_seconds = clock() - started - seconds
     points = curve.points | {model.num_timesteps: final.discounted_return}
     setting = f"{world.world}, weights ({problem.w_nominal:g}, {problem.w_detection:g})"
     save_figure(draw_learning_curve(setting, algo, points, levels), plot)
@@ -112,9 +121,11 @@ def train(
                 "algo": algo,
                 "seed": seed,
                 "shaping": shaping,
+                "observation": observation,
                 "timesteps": model.num_timesteps,
                 "interrupted": interrupted,
                 "seconds": seconds,
+                "scoring_seconds": scoring_seconds,
                 "model": str(out),
                 "plot": str(plot),
                 "discounted_return": {name: vars(value) for name, value in scores.items()},
@@ -134,12 +145,28 @@ def train(
         print("detenv: the model never reaches a target; --shaping may help", file=sys.stderr)
 
 
+def _is_large_map(problem: "Problem") -> bool:
+    return problem.model.grid is not None and problem.model.n_states > _LARGE_MAP
+
+
+def _affordable_episodes(problem: "Problem", steps: int | None, timesteps: int) -> int:
+    """By size and not by time, so that the scores repeat."""
+    from planners.defaults import EPISODES_PER_POINT, default_episodes, default_steps
+
+    usual = default_episodes(problem, steps, most=EPISODES_PER_POINT)
+    entries = max(_SCORE_ENTRIES, _SCORE_ENTRIES_PER_TIMESTEP * timesteps)
+    affordable = entries // ((steps or default_steps(problem)) * problem.model.n_states)
+    return default_episodes(problem, steps, most=min(usual, affordable))
+
+
 def _rivals(specs: list[str] | None, problem: "Problem", seed: int) -> dict[str, Any]:
     """The agents to plot against. All are checked before any is solved."""
     from planners.catalog import check_planner, fitting_planner, is_saved, make_agent
     from planners.evaluation.policies import as_policy
 
-    specs = specs or ["nominal", fitting_planner(problem)]
+    specs = specs or (
+        ["nominal"] if _is_large_map(problem) else ["nominal", fitting_planner(problem)]
+    )
     loaded = {}
     for spec in specs:
         if is_saved(spec):
@@ -167,6 +194,6 @@ def _output_paths(out: Path) -> tuple[Path, Path]:
 
 def _hyperparameters(listed: list[str]) -> dict[str, Any]:
     given = dict(map(key_value, listed))
-    for key in given.keys() & {"algo", "seed", "shaping", "steps", "timesteps"}:
+    for key in given.keys() & {"algo", "observation", "seed", "shaping", "steps", "timesteps"}:
         raise ValueError(f"{key} has a flag of its own: use --{key}")
     return given

@@ -11,6 +11,7 @@ from planners.rl.extra import needing_rl_extra
 
 _FEW_STATES = 10
 _BUFFER_BYTES = 2**29
+_LOCAL_TIMES_LONGER = 4  # Large maps have long episodes.
 
 
 @dataclass(frozen=True)
@@ -25,19 +26,22 @@ class Algorithm:
     def import_class(self) -> Any:
         return class_named(self.name)
 
-    def default_timesteps(self, model: Model) -> int:
+    def default_timesteps(self, model: Model, observation: str) -> int:
+        if observation == "local":
+            return _LOCAL_TIMES_LONGER * self.timesteps[1]
         return self.timesteps[model.n_states > _FEW_STATES]
 
-    def default_num_envs(self, model: Model) -> int:
-        """Fewer than tuned only where a rollout's beliefs would not fit the buffer."""
-        fitting = _beliefs_that_fit(model) // self.settings.get("n_steps", 1)
+    def default_num_envs(self, inputs: int) -> int:
+        """Fewer than tuned only where a rollout's observations would not fit the buffer."""
+        fitting = _observations_that_fit(inputs) // self.settings.get("n_steps", 1)
         return min(self.num_envs, _power_of_two_within(fitting))
 
-    def default_settings(self, model: Model) -> dict[str, Any]:
+    def default_settings(self, model: Model, inputs: int) -> dict[str, Any]:
         """Keywords for the class. Networks this small train faster on a CPU than on a GPU."""
         settings = {"gamma": model.discount, "device": "cpu", **self.settings}
-        if "buffer_size" in settings:  # Replay holds each belief twice.
-            settings["buffer_size"] = min(settings["buffer_size"], _beliefs_that_fit(model) // 2)
+        if "buffer_size" in settings:  # Replay holds each observation twice.
+            fitting = _observations_that_fit(inputs) // 2
+            settings["buffer_size"] = min(settings["buffer_size"], fitting)
         return settings
 
 
@@ -94,8 +98,9 @@ def class_named(name: str) -> Any:
         return getattr(import_module(package), name)
 
 
-def _beliefs_that_fit(model: Model) -> int:
-    return _BUFFER_BYTES // (8 * model.n_states)
+def _observations_that_fit(inputs: int) -> int:
+    """An input takes four bytes; in a dict, a state's two take the eight of its belief."""
+    return _BUFFER_BYTES // (4 * inputs)
 
 
 def _power_of_two_within(limit: int) -> int:

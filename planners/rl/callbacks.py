@@ -4,7 +4,11 @@ from collections.abc import Callable
 
 from stable_baselines3.common.callbacks import BaseCallback
 
+from detenv.backend import clock
 from planners.statistics import Estimate
+
+_CURVE_SHARE = 0.1  # The final scores take about as much again.
+_FREE_SECONDS = 0.5  # So that a brief run has a curve too.
 
 
 class Report(BaseCallback):
@@ -22,19 +26,33 @@ class Report(BaseCallback):
 class LearningCurve(BaseCallback):
     """Scores the model before its first step, and then `every` so many timesteps.
 
-    The returns that Stable-Baselines3 logs are undiscounted and include exploration, so they cannot
-    be set against a planner's.
+    It puts off a point that would take scoring beyond its share of the time. The returns that
+    Stable-Baselines3 logs are undiscounted and include exploration, so they cannot be set against
+    a planner's.
+
+    Attributes:
+        seconds: spent on scoring so far.
     """
 
     def __init__(self, score: Callable[[], Estimate], *, every: int) -> None:
         super().__init__()
         self.points: dict[int, Estimate] = {}
+        self.seconds = self._latest_seconds = 0.0
         self._score, self._every = score, every
+
+    def _on_training_start(self) -> None:
+        self._began = clock()
 
     def _on_rollout_start(self) -> None:
         """The model has just learnt from the previous rollout."""
-        if not self.points or self.num_timesteps >= max(self.points) + self._every:
+        if self.points and self.num_timesteps < max(self.points) + self._every:
+            return
+        began = clock()
+        allowed = max(_FREE_SECONDS, _CURVE_SHARE * (began - self._began))
+        if self.seconds + self._latest_seconds <= allowed:
             self.points[self.num_timesteps] = self._score()
+            self._latest_seconds = clock() - began
+            self.seconds += self._latest_seconds
 
     def _on_step(self) -> bool:
         return True

@@ -5,13 +5,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from gymnasium.spaces import flatdim
+
 from detenv import checks
+from detenv.envs.settings import Task
 from detenv.problem import Problem
 from detenv.progress import progress_bar
 from planners.defaults import default_steps
 from planners.rl.algorithms import algorithm_named
 
-_ONE_THREAD_STATES = 1000
+_ONE_THREAD_INPUTS = 2000
 _FRACTIONS = ("gamma", "gae_lambda", "tau")
 _LEAST = {"verbose": 0, "learning_starts": 0, "gradient_steps": -1, "sde_sample_freq": -1}
 
@@ -26,6 +29,7 @@ def train(
     steps: int | None = None,
     num_envs: int | None = None,
     shaping: bool = False,
+    observation: str = "dict",
     callback: Any = None,
     **hyperparameters: Any,
 ) -> Any:
@@ -40,23 +44,25 @@ def train(
         num_envs: how many copies of the env to step together.
         shaping: shape the rewards by the nominal values, which leaves the optimal policy as it is.
             Use it where random exploration seldom reaches the target.
+        observation: "dict", "flat" or "local", as for the env. Use "local" on a large map.
         callback: a Stable-Baselines3 callback, or a list of them.
         hyperparameters: keywords of the algorithm's class. `gamma` is the problem's discount.
     """
-    timesteps = training_length(problem, algo, timesteps)
-    model = new_model(
-        problem, algo, seed=seed, steps=steps, num_envs=num_envs, shaping=shaping, **hyperparameters
-    )
+    timesteps = training_length(problem, algo, timesteps, observation)
+    of_env = {"steps": steps, "num_envs": num_envs, "shaping": shaping, "observation": observation}
+    model = new_model(problem, algo, seed=seed, **of_env | hyperparameters)
     learn(model, timesteps, progress=progress, callback=callback)
     return model
 
 
-def training_length(problem: Problem, algo: str, timesteps: int | None) -> int:
+def training_length(
+    problem: Problem, algo: str, timesteps: int | None, observation: str = "dict"
+) -> int:
     """`timesteps` checked, or the algorithm's default."""
     if timesteps is not None:
         return checks.integer("timesteps", timesteps, least=1)
     model = checks.instance("problem", problem, Problem).model
-    return algorithm_named(algo).default_timesteps(model)
+    return algorithm_named(algo).default_timesteps(model, observation)
 
 
 def new_model(
@@ -68,13 +74,15 @@ def new_model(
     steps: int | None = None,
     num_envs: int | None = None,
     shaping: bool = False,
+    observation: str = "dict",
     **hyperparameters: Any,
 ) -> Any:
     """An untrained model on its own vector env."""
     algorithm, model = algorithm_named(algo), checks.instance("problem", problem, Problem).model
     seed = checks.integer("seed", seed, below=2**32)
     steps = default_steps(problem) if steps is None else checks.integer("steps", steps, least=1)
-    num_envs = algorithm.default_num_envs(model) if num_envs is None else num_envs
+    inputs = flatdim(Task(problem, observation, False).encoding.space)
+    num_envs = algorithm.default_num_envs(inputs) if num_envs is None else num_envs
     num_envs = checks.integer("num_envs", num_envs, least=1)
     if not isinstance(shaping, bool):
         raise ValueError(f"shaping must be true or false, got {shaping!r}")
@@ -86,15 +94,18 @@ def new_model(
     from planners.rl.shaping import NominalShaping
     from planners.rl.vec_env import NativeVecEnv
 
-    env: VecEnv = VecMonitor(NativeVecEnv(problem, num_envs=num_envs, max_episode_steps=steps))
-    settings = algorithm.default_settings(model) | hyperparameters
+    env: VecEnv = VecMonitor(
+        NativeVecEnv(problem, num_envs=num_envs, max_episode_steps=steps, observation=observation)
+    )
+    settings = algorithm.default_settings(model, inputs) | hyperparameters
     if shaping:  # Outside the monitor, which thus logs the true returns.
         env = NominalShaping(env, settings["gamma"])
     if "n_epochs" in settings and "batch_size" not in hyperparameters:
         settings["batch_size"] = _batch_size(settings["n_steps"] * num_envs, settings["batch_size"])
     try:
-        with _fastest_threads(model.n_states):
-            untrained = learner("MultiInputPolicy", env, seed=seed, **settings)
+        with _fastest_threads(inputs):
+            network = "MultiInputPolicy" if observation == "dict" else "MlpPolicy"
+            untrained = learner(network, env, seed=seed, **settings)
     except (AssertionError, RuntimeError, TypeError) as error:
         if not hyperparameters:
             raise
@@ -110,7 +121,7 @@ def learn(model: Any, timesteps: int, *, progress: bool = False, callback: Any =
 
     given = callback if isinstance(callback, list) else [callback] if callback else []
     with (
-        _fastest_threads(model.observation_space["x"].n),
+        _fastest_threads(flatdim(model.observation_space)),
         progress_bar(f"training {type(model).__name__}", timesteps, shown=progress) as report,
     ):
         model.learn(timesteps, callback=[Report(report), *given])
@@ -139,12 +150,12 @@ def _check_hyperparameters(learner: Callable[..., Any], given: dict[str, Any]) -
 
 
 @contextmanager
-def _fastest_threads(n_states: int) -> Iterator[None]:
+def _fastest_threads(inputs: int) -> Iterator[None]:
     """Keep torch to one thread while the network is too small to gain from more."""
     import torch
 
     before = torch.get_num_threads()
-    torch.set_num_threads(1 if n_states <= _ONE_THREAD_STATES else before)
+    torch.set_num_threads(1 if inputs <= _ONE_THREAD_INPUTS else before)
     try:
         yield
     finally:

@@ -48,7 +48,7 @@ def assert_same_info(ours, theirs):
                 assert_same_observation(ours[key][i], theirs[key][i])
         elif key in theirs:
             # Masks and observations stay valid for the copies that a reset left alone.
-            rows = present if key in ("y", "action_mask") else ...
+            rows = present if key in ("y", "readings", "action_mask") else ...
             assert_allclose(ours[key][rows], theirs[key][rows], rtol=1e-12, strict=True)
 
 

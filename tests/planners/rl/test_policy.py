@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 
 import detenv
 import planners
-from detenv.kernels.streams import Streams
+from detenv.backend import Streams
 from planners.rl import load_model
 from tests.env_cases import ring
 

@@ -1,0 +1,126 @@
+"""`observation="local"`, against a plain reading of the manual."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from numpy.testing import assert_allclose, assert_array_equal
+
+import detenv
+
+MOVES = [(0, 0), (-1, 0), (0, 1), (1, 0), (0, -1)]
+
+
+def scattered(shape, **settings):
+    """Walls here and there, but never along the edges."""
+    generator, free = np.random.default_rng(0), np.ones(shape, bool)
+    free[1:-1, 1:-1] = generator.random(np.subtract(shape, 2)) > 0.2
+    if settings.pop("terrain", False):
+        settings["terrain"] = generator.uniform(0.5, 4, shape)
+    return detenv.grid_world(free, start=(0, 0), **settings)
+
+
+CAMERAS = [{"corners": [(0, k), (3, k + 2)]} for k in range(70)]
+WORLDS = {
+    "wider than the coarse view": lambda: detenv.load(
+        scattered((24, 41), target=[(23, 40), (0, 37)], radars=[(9, 9)]), radius=2, prior="uniform"
+    ),
+    "goals and terrain": lambda: detenv.load(
+        scattered((8, 9), goals=[(7, 8), (0, 8)], radars=[(3, 3)], terrain=True, reach=4)
+    ),
+    "smaller than the view": lambda: detenv.load(detenv.grid_world("S.T\nR..")),
+}
+
+
+def squashed(value):
+    return value / (1 + np.abs(value))
+
+
+def expected_view(problem, x, belief):
+    """The planes, and the numbers but for the two offsets to the nearest, which may be tied."""
+    model, grid = problem.model, problem.model.grid
+    n_cells, here = grid.free.sum(), grid.cells[x]
+    own = np.flatnonzero(np.arange(model.n_states) // n_cells == x // n_cells)
+    states = {tuple(grid.cells[z] - here): z for z in own}
+    step, offsets = np.median(np.abs(model.rewards)), grid.cells - here
+    values = model.nominal.values
+
+    planes = np.zeros((6, 7, 7))
+    for row, column in np.ndindex(7, 7):
+        offset, into = (row - 3, column - 3), planes[:, row, column]
+        into[0] = offset not in states
+        if offset in states:
+            cell = tuple(here + offset)
+            into[1] = 0 if grid.costs is None else squashed(grid.costs[cell] - 1)
+            into[2] = squashed(grid.coverage[:, *cell].sum())
+            into[3] = squashed((values[states[offset]] - values[x]) / step / 4)
+        into[4] = np.sqrt(belief[(offsets == offset).all(axis=1)].sum())
+        into[5] = np.sqrt(belief[(np.abs(offsets - np.multiply(5, offset)) <= 2).all(axis=1)].sum())
+    mean = belief @ offsets
+    numbers = [
+        (2 * here + 1) / grid.free.shape - 1,
+        values[x] / np.abs(values).max(),
+        squashed((model.nominal.action_values[x] - values[x]) / step),
+        [problem.detection(states.get(move, x), belief) for move in MOVES],
+        squashed(mean / 4),
+        squashed(np.sqrt(belief @ (offsets - mean) ** 2) / 4),
+        squashed((belief @ values - values[x]) / step / 4),
+        belief[own].sum(),
+    ]
+    return planes, np.hstack(numbers)
+
+
+def assert_points_to_nearest(offset, here, places, grid):
+    offset = np.rint(offset * max(grid.free.shape))
+    assert tuple(here + offset) in places
+    assert offset @ offset == ((np.array(places) - here) ** 2).sum(axis=1).min()
+
+
+@pytest.mark.parametrize("build", WORLDS.values(), ids=WORLDS)
+def test_the_view_is_as_documented(build):
+    problem = build()
+    model, grid = problem.model, problem.model.grid
+    local, plain = (detenv.DetectionEnv(problem, observation=kind) for kind in ("local", "dict"))
+    generator = np.random.default_rng(0)
+    for seed in range(6):
+        options = {"x": generator.integers(model.n_states)} if seed else {}
+        if seed > 3:
+            options["belief"] = generator.dirichlet(np.full(model.n_states, 0.05))
+        view, obs = (env.reset(seed=seed, options=options)[0] for env in (local, plain))
+        for action in generator.integers(5, size=4):
+            assert view in local.observation_space
+            planes, numbers = expected_view(problem, **obs)
+            assert_allclose(view[:294].reshape(6, 7, 7), planes, atol=1e-5)
+            assert_allclose(np.delete(view[294:], [2, 3, 4, 5]), numbers, atol=1e-4)
+            here = grid.cells[obs["x"]]
+            ends = [grid.goals[obs["x"] // grid.free.sum()]] if grid.goals else grid.targets
+            assert_points_to_nearest(view[296:298], here, ends, grid)
+            assert_points_to_nearest(view[298:300], here, grid.radars or grid.watched, grid)
+            view, obs = local.step(action)[0], plain.step(action)[0]
+
+
+def test_both_checkers():
+    env = gym.make("detenv/Corridors-v0", observation="local")
+    check_env(env.unwrapped)
+    pytest.importorskip("stable_baselines3.common.env_checker").check_env(env)
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_a_vector_env_equals_single_envs_even_as_the_map_changes(mode):
+    settings = {"observation": "local", "max_episode_steps": 5}
+    native = gym.make_vec("detenv/RadarGrid-v0", 4, autoreset_mode=mode, **settings)
+    stock = gym.make_vec("detenv/RadarGrid-v0", 4, "sync", {"autoreset_mode": mode}, **settings)
+    assert_array_equal(native.reset(seed=0)[0], stock.reset(seed=0)[0], strict=True)
+    maps = {1: WORLDS["smaller than the view"](), 7: detenv.load("corridors")}
+    for t in range(20):
+        if t in maps:
+            native.problem = maps[t]
+            stock.set_attr("problem", maps[t])
+        ours, theirs = (env.step(np.array([2, 2, 0, 3]))[:4] for env in (native, stock))
+        for pair in zip(ours, theirs, strict=True):
+            assert_allclose(*pair, atol=1e-6, strict=True)
+
+
+def test_it_needs_a_map():
+    with pytest.raises(ValueError, match=r"needs a map.*observation='flat'"):
+        gym.make("detenv/ThreeState-v0", observation="local")
