@@ -30,7 +30,7 @@ def read_image(path: FilePath) -> Description:
 
 def read_pixels(path: FilePath) -> tuple[Floats, Bools]:
     """[rows, columns] twice: the mean of each pixel's colours, 0 to 255, and if it is opaque."""
-    from PIL import Image
+    from PIL import Image, ImageOps, UnidentifiedImageError
 
     with blaming(path), warnings.catch_warnings():
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # Our limit is lower.
@@ -38,6 +38,7 @@ def read_pixels(path: FilePath) -> tuple[Floats, Bools]:
             with Image.open(path, formats=_DECODERS) as image:
                 subject = f"an image of {image.width} × {image.height}"
                 within_limit(subject, image.width * image.height, "cells", advice=_SHRINK)
+                ImageOps.exif_transpose(image, in_place=True)
                 if image.mode.startswith("I"):  # 16 bits of grey, which `convert` would clip.
                     deep = np.asarray(image)
                     return deep / 257, deep != image.info.get("transparency", -1)
@@ -45,7 +46,7 @@ def read_pixels(path: FilePath) -> tuple[Floats, Bools]:
         except Image.DecompressionBombError:
             cause = f"the image is far over the limit of {LIMITS['cells']:,} cells: {_SHRINK}"
             raise TooLargeError(cause) from None
-        except Image.UnidentifiedImageError:
+        except UnidentifiedImageError:
             raise ValueError("it is not a PNG, PGM, PBM, PPM, BMP, GIF or JPEG image") from None
         except (OSError, SyntaxError, ValueError) as error:
             if isinstance(error, TooLargeError) or getattr(error, "errno", None):

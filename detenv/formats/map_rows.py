@@ -6,47 +6,56 @@ from typing import TypeAlias
 
 from detenv.formats.errors import FileError, FilePath
 from detenv.formats.symbols import Rows
-from detenv.formats.text import filled_lines, quoted
+from detenv.formats.text import quoted
 
 _Table: TypeAlias = list[tuple[int, list[str]]]
 """The cells of each line, after its number."""
 
 _SEPARATORS = "\t;,"  # Where both occur, a comma is a decimal mark.
 _FLOORS = {".", "0"}
+_WORD = re.compile(r"[^\W\d_]{2}|[^\W\d_]_?\d")
+_SIZE = re.compile(r"([0-9]{1,9})[ \t,;x]+([0-9]{1,9})[,;]*")
 _VALUE = re.compile(r"-?\d[.,]\d+(e[+-]\d+)?|-1|100|255|true|false", re.IGNORECASE)
 
 
 def map_rows(text: str, path: FilePath, first_line: int) -> Rows:
     """The rows in `text`, which begins on `first_line` of `path`. A blank cell is a space."""
     text = text.replace("\N{NO-BREAK SPACE}", " ")
-    rows = filled_lines(text, first=first_line)
-    if not rows:
-        raise FileError(path, first_line, "the map is empty")
     lines = list(enumerate(text.split("\n"), first_line))
-    lines = lines[rows[0][0] - first_line : rows[-1][0] - first_line + 1]
-    if table := _table(lines, path):
+    filled = [i for i, (_, row) in enumerate(lines) if row.strip()]
+    if not filled:
+        raise FileError(path, first_line, "the map is empty")
+    size = _SIZE.fullmatch(lines[filled[0]][1].strip())
+    if size and len(filled) > 2 and str(len(filled) - 1) in size.groups():
+        rows = _rows(lines[filled[1] : filled[-1] + 1], path)
+        if sorted(map(int, size.groups())) == sorted([len(rows), len(rows[0][1])]):
+            return rows
+    return _rows(lines[filled[0] : filled[-1] + 1], path)
+
+
+def _rows(lines: Rows, path: FilePath) -> Rows:
+    filled = [(line, text) for line, text in lines if text.strip()]
+    if table := _table(filled, path):
         return [(line, _row(cells, path, line)) for line, cells in _body(table, path)]
-    if any(" " in row for _, row in rows):
+    if any(" " in text.strip() for _, text in filled):
         return _drawn_with_spaces(lines, path)
-    return rows
+    return [(line, text.strip()) for line, text in filled]
 
 
 def _table(lines: Rows, path: FilePath) -> _Table | None:
     """The cells, if something separates them. Brackets around rows, as in code, are dropped."""
-    lines = [(line, text) for line, text in lines if text.strip()]
     if lines[0][1].lstrip().startswith("["):
         bare = ((line, re.sub(r"^[\s\[]+|\][\s\],;]*$", "", text)) for line, text in lines)
-        lines = [(line, text) for line, text in bare if text]
+        lines = [(line, text) for line, text in bare if text] or lines
     for separator in _SEPARATORS:
-        if 2 * sum(separator in text.strip() for _, text in lines) <= len(lines) - 1:
-            continue
-        table = [(line, _split(text, separator, path, line)) for line, text in lines]
-        if _is_tabular(table):
-            return table
+        if 2 * sum(separator in text.strip() for _, text in lines) >= len(lines):
+            table = [(line, _split(text, separator, path, line)) for line, text in lines]
+            if _share_of_rows(table) > 0.5:
+                return table
+    # Spaces part cells only where floor has a symbol, and a maze may use dots beside its spaces.
     table = [(line, text.split()) for line, text in lines]
-    # Without a symbol for floor, a wide gap may hold cells.
-    has_floor = any(_symbol(cell) in _FLOORS for _, cells in table for cell in set(cells))
-    return table if has_floor and _is_tabular(table) else None
+    floors, share = _floors_in(table), _share_of_rows(table)
+    return table if (floors and share == 1) or (floors == {"0"} and share > 0.5) else None
 
 
 def _split(text: str, separator: str, path: FilePath, line: int) -> list[str]:
@@ -57,10 +66,14 @@ def _split(text: str, separator: str, path: FilePath, line: int) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _is_tabular(table: _Table) -> bool:
-    """Whether most lines are several single cells, rather than runs of them."""
-    fitting = sum(len(cells) > 1 and all(map(_is_cell, set(cells))) for _, cells in table)
-    return 2 * fitting > sum(not _is_heading(cells) for _, cells in table)
+def _share_of_rows(table: _Table) -> float:
+    """The share of its lines that are several single cells, rather than runs of them."""
+    rows = [cells for _, cells in _without_headings(table)]
+    return sum(len(cells) > 1 and all(map(_is_cell, set(cells))) for cells in rows) / len(rows)
+
+
+def _floors_in(table: _Table) -> set[str]:
+    return _FLOORS.intersection(map(_symbol, set().union(*(cells for _, cells in table))))
 
 
 def _is_cell(cell: str) -> bool:
@@ -68,20 +81,22 @@ def _is_cell(cell: str) -> bool:
     return len(_symbol(cell)) <= 1 or _VALUE.fullmatch(cell) is not None
 
 
-def _is_heading(cells: list[str]) -> bool:
-    """Whether a line is a title or the names of the columns, with no cell of a map."""
-    filled = [_symbol(cell) for cell in cells if cell]
-    has_word = any(re.search("[a-z]{2}|[A-Za-z]_?[0-9]", cell) for cell in filled)
-    return has_word and _FLOORS.isdisjoint(filled) and not {"1", "True", "False"} & set(filled)
+def _without_headings(table: _Table) -> _Table:
+    """Drop a title, or the names of the columns: first lines with words in place of cells."""
+    for first, (_, cells) in enumerate(table):
+        drawn = [cell for cell in cells if cell and not cell.strip("#.01STGR")]
+        words = [c for c in cells if _WORD.search(c) and not (_is_cell(c) or c in drawn)]
+        if not words or len(words) < len(drawn):
+            return table[first:]
+    return table
 
 
 def _body(table: _Table, path: FilePath) -> _Table:
     """The table without what a spreadsheet or a data frame puts around it."""
-    while len(table) > 1 and _is_heading(table[0][1]):
-        table = table[1:]
-    table = _without_numbering(table)
-    if not any(_symbol(cell) in _FLOORS for _, cells in table for cell in set(cells)):
-        return table  # The empty cells are its floor.
+    table = _without_numbering(_without_headings(table))
+    if not _floors_in(table):
+        _check_margins(table, path)
+        return table
     table = [(line, cells) for line, cells in table if any(cells)]
     margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in table)
     for line, cells in table:
@@ -92,6 +107,17 @@ def _body(table: _Table, path: FilePath) -> _Table:
             cause = f"column {cells.index('')} is empty, though other floor is written out: fill it"
             raise FileError(path, line, cause)
     return table
+
+
+def _check_margins(table: _Table, path: FilePath) -> None:
+    """Where empty cells are floor, an empty row or outer column may or may not be."""
+    cure = "is empty, and may be floor or a margin: delete it, or write all floor as ."
+    for line, cells in table:
+        if not any(cells):
+            raise FileError(path, line, f"this row {cure}")
+    for side, column in ("first", 0), ("last", -1):
+        if not any(cells[column] for _, cells in table):
+            raise FileError(path, None, f"the {side} column {cure}")
 
 
 def _without_numbering(table: _Table) -> _Table:

@@ -73,6 +73,8 @@ def read_items(tokens: Tokens, kind: str) -> Items:
             raise ValueError(
                 f"expected a colon after {name}; if it is one of the {kind}, rename it"
             )
+        if NUMBER.fullmatch(name) and tokens.line > line and not NUMBER.fullmatch(first):
+            raise ValueError(f"numbers follow the names of the {kind}: is 'start:' missing?")
         if name in names:
             raise ValueError(f"the {kind} hold {name!r} twice")
         names[name] = None

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 import numpy as np
 
 from detenv import checks, probabilities
-from detenv.arrays import Floats
+from detenv.arrays import Floats, Ints
 from detenv.formats.pomdp_entries import EntryRuns
 from detenv.formats.pomdp_items import Items, read_items, suggestion
 from detenv.formats.pomdp_tokens import END, Tokens
@@ -139,14 +139,15 @@ class Parser:
             return
         # POMDPFiles.jl writes a colon too many, and AI-Toolbox gives an MDP's R an observation.
         if tokens.skip(":") and letter == "R" and "O" not in self.tables:
-            if (
-                not tokens.skip("*")
-                and NUMBER.fullmatch(tokens.peek(1))
-                and tokens.peek() not in "+-"
-            ):
-                raise ValueError("R names an observation: write *, or the header 'observations:'")
-            tokens.skip(":")
+            self._unused_observation()
         table.fill(prefix, tokens.number(probability=letter != "R"), tokens.line)
+
+    def _unused_observation(self) -> None:
+        tokens = self._tokens
+        if tokens.skip("*"):
+            tokens.skip(":")
+        elif tokens.peek() not in ("+", "-") and NUMBER.fullmatch(tokens.peek(1)):
+            raise ValueError("R names an observation: write *, or the header 'observations:'")
 
     def _index(self, items: Items) -> int:
         word = self._tokens.take(f"one of the {items.kind}")
@@ -161,7 +162,7 @@ class Parser:
             table.fill(prefix, 1 / shape[-1], tokens.line)
             return
         if table.name != "R" and shape == (shape[0], shape[0]) and tokens.skip("identity"):
-            at = np.arange(shape[0]) * (shape[0] + 1)
+            at: Ints = np.arange(shape[0]) * (shape[0] + 1)
             values, lines = np.ones(len(at)), np.full(len(at), tokens.line)
         elif table.name == "T" and len(shape) == 1 and tokens.skip("reset"):
             at = np.flatnonzero(self.start)

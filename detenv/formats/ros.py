@@ -2,6 +2,8 @@
 
 import difflib
 import warnings
+from contextlib import suppress
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -51,11 +53,10 @@ def _free_pixels(fields: dict[str, Any], path: FilePath) -> Bools:
         if not 0 <= value <= 1:
             raise ValueError(f"{key} must be between 0 and 1, got {value:g}")
 
-    shades, opaque = read_pixels(file_beside(path, "image", _scalar("image", fields["image"])))
-    if mode == "raw":
-        return opaque & (np.rint(shades) == 0)
+    shades, opaque = read_pixels(_image_file(_scalar("image", fields["image"]), path))
     occupancy = (shades if negate in ("1", "true") else 255 - shades) / 255
-    free = opaque & (occupancy < threshold) & (occupancy <= occupied)
+    is_clear = (occupancy < threshold) & (occupancy <= occupied)
+    free: Bools = opaque & (shades < 0.5 if mode == "raw" else is_clear)
     if mode == "trinary" and (unknown := np.count_nonzero(free & (shades == _UNKNOWN))):
         warnings.warn(
             f"{path}: with free_thresh: {threshold:g}, {unknown:,} pixels in the grey of unknown "
@@ -63,6 +64,15 @@ def _free_pixels(fields: dict[str, Any], path: FilePath) -> Bools:
             stacklevel=2,
         )
     return free
+
+
+def _image_file(name: str, path: FilePath) -> Path:
+    """map_saver writes the path that the image had on the robot, so look beside the YAML too."""
+    with suppress(ValueError):
+        return file_beside(path, "image", name)
+    with suppress(ValueError):
+        return file_beside(path, "image", PureWindowsPath(name).name)
+    raise ValueError(f"image names {name!r}, but there is no such file, nor one beside this")
 
 
 def _read_yaml(path: FilePath) -> Description:
@@ -73,7 +83,7 @@ def _read_yaml(path: FilePath) -> Description:
     try:
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
-        line = error.problem_mark and error.problem_mark.line + 1
+        line = error.problem_mark.line + 1 if error.problem_mark else None
         raise FileError(path, line, f"not YAML: {error.problem}") from None
     except yaml.YAMLError as error:
         raise FileError(path, None, f"not YAML: {str(error).splitlines()[0]}") from None

@@ -88,6 +88,8 @@ def symbol_array(rows: Rows, path: FilePath, width: int | None = None) -> NDArra
     for line, row in rows:
         if len(row) != width:
             cause = f"the map is ragged: {quoted(row)} has {len(row)} cells, not {width}"
+            if len(row) < width and any(" " in other for _, other in rows):
+                cause += "; if it ends in floor, write that as ., since editors trim spaces"
             raise FileError(path, line, cause)
     with blaming(path):
         within_limit("the map", len(rows) * width, "cells")

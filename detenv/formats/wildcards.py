@@ -7,7 +7,7 @@ replayed a block at a time, so that memory follows the entries asked for.
 
 import math
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from tempfile import SpooledTemporaryFile
 from typing import Any
 
@@ -50,8 +50,8 @@ class WildcardTable:
         self._kinds.add(named)
         self._log.write(_pack_record(named, key, value, line))
 
-    def fill_each(self, indices: Sequence[Ints], values: Floats, lines: Ints) -> None:
-        """table[indices[0][k], indices[1][k], ...] = values[k], as written on lines[k]"""
+    def fill_each(self, indices: Ints, values: Floats, lines: Ints) -> None:
+        """table[*indices[:, k]] = values[k], as written on lines[k]"""
         named, keys = self._locate(indices)
         self._kinds.update(np.flatnonzero(np.bincount(named)).tolist())
         self._append(named, keys, values, lines)
@@ -78,7 +78,7 @@ class WildcardTable:
 
     def support(self) -> Ints:
         """The entries that were ever set to something other than 0, in order."""
-        entries = [np.empty(0, np.int64)]
+        entries: list[Ints] = [np.empty(0, np.int64)]
         total = 0
         for named in self._kinds:
             blocks = (block["key"][block["value"] != 0] for _, block in self._replay(named))
@@ -91,7 +91,7 @@ class WildcardTable:
             entries.append(keys)
         return _distinct(np.concatenate(entries))
 
-    def _locate(self, indices: Sequence[Any]) -> tuple[Any, Any]:
+    def _locate(self, indices: Iterable[Any]) -> tuple[Any, Any]:
         """`named` and `key`, of integers or of arrays."""
         named = key = 0
         for axis, index in enumerate(indices):

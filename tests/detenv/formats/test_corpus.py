@@ -1,4 +1,4 @@
-"""Public .POMDP files and MovingAI maps, from the folder that DETENV_CORPUS names."""
+"""Public .POMDP files, MovingAI maps and ROS maps, from the folder that DETENV_CORPUS names."""
 
 import json
 import os
@@ -7,9 +7,11 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import detenv
 import planners
+from detenv.formats.ros import read_ros_map
 
 if not os.environ.get("DETENV_CORPUS"):
     pytest.skip("DETENV_CORPUS is not set", allow_module_level=True)
@@ -86,3 +88,15 @@ def test_scen_lengths_bracket_the_distance(name):
     length = float(scen.read_text().split()[-1])  # With diagonal moves, each worth two of ours.
     problem = detenv.load(CORPUS / f"maps/{name}.map", scen=scen, scen_row=-1, radars=[])
     assert length - 0.01 <= problem.model.grid.distance <= length * 2**0.5 + 0.01
+
+
+@pytest.mark.parametrize(("name", "n_free"), [("map", 7_939), ("columbia", 43_024)])
+def test_ros_maps_have_their_free_cells_and_are_crossed(name, n_free):
+    path = CORPUS / f"ros/{name}.yaml"
+    regions, _ = ndimage.label(read_ros_map(path).settings["layout"])
+    cells = np.argwhere(regions == np.bincount(regions[regions > 0]).argmax())
+    problem = detenv.load(path, start=cells[0], target=cells[-1], radars=[cells[len(cells) // 2]])
+    assert problem.model.n_states == n_free
+    steps = 4 * problem.model.grid.distance
+    result = planners.evaluate(planners.Nominal(problem), problem, episodes=1, steps=steps, seed=0)
+    assert result.arrival_rate.mean == 1

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -35,6 +37,127 @@ def test_keywords_replace_marks(write):
 )
 def test_wrong_ascii_maps(write, refused, text, line, cause):
     refused(write("m.txt", text), line, cause)
+
+
+ROOM = [[1, 1, 1, 1], [1, 0, 0, 1], [1, 1, 1, 1]]
+TRIP = {"start": (0, 0), "target": (2, 3), "radars": RADARS}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "S R \n ## \n   T",
+        "\tS R.\n\n\t ## \n\t   G  ",
+        "S . R .\n. # # .\n. . . T",
+        "S  .  R  .\n.  #  #  .\n.  .  .  T",
+        "S   R  \n  # #  \n      T",
+        "S.R.\n.██.\n...G",
+        "S0R0\n0110\n000T",
+        "S,,R,\n,#,#,\n,,,T",
+        "S\t\tR\t\n\t1\t1\t\n\t\t\tT",
+        "3 4\nS.R.\n.##.\n...T",
+    ],
+)
+def test_the_ways_to_draw_one_room(write, text):
+    grid = detenv.load(write("m.txt", text)).model.grid
+    assert_array_equal(grid.free, ROOM)
+    assert (grid.start, grid.targets, grid.radars) == ((0, 0), ((2, 3),), ((0, 2),))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0000\n0110\n0000",
+        "0 0 0 0\n0 1 1 0\n0 0 0 0",
+        "0,0,0,0\r\n0,1,1,0\r\n0,0,0,0\r\n",
+        '"0", "0", "0", "0"\n"0", "1", "1", "0"\n"0", "0", "0", "0"',
+        "sep=;\n0,0;0,0;0,0;0,0\n0,0;1,0;1,0;0,0\n0,0;0,0;0,0;0,0",
+        "Ground floor,,,,,\n,,,,,\n,0,0,0,0,\n,0,1,1,0,\n,0,0,0,0,\n,,,,,",
+        "V1,V2,V3,V4\n0,0,0,0\n0,1,1,0\n0,0,0,0",
+        "0,1,2,3\n0,0,0,0\n0,1,1,0\n0,0,0,0",
+        ",0,1,2,3\n0,0,0,0,0\n1,0,1,1,0\n2,0,0,0,0",
+        "# a room\n0.0e+00 0 0 0\n0 1.000e+00 1. 0\n0 0 0 0",
+        "[\n  [0, 0, 0, 0],\n  [0, 1, 1, 0],\n  [0, 0, 0, 0]\n]",
+        "[[0. 0. 0. 0.]\n [0. 1. 1. 0.]\n [0. 0. 0. 0.]]",
+        "4,3\n0,0,0,0\n0,1,1,0\n0,0,0,0",
+    ],
+)
+def test_the_ways_to_save_a_grid_of_0_and_1(write, text):
+    assert_array_equal(detenv.load(write("m.csv", text), **TRIP).model.grid.free, ROOM)
+
+
+@pytest.mark.parametrize(
+    ("text", "shape", "free"),
+    [
+        ("#######\n#S  R #\n# ### #\n#    T#\n#######", (5, 7), 12),
+        ("#####\n# S #\n# . #\n# R #\n# T #\n#####", (6, 5), 12),
+        ("+-+-+\n|S R|\n+-+ +\n|G  |\n+-+-+", (5, 5), 7),
+        ("S #R\n    \n## T", (3, 4), 9),
+        ("  S.R\n..T\n     ...", (3, 3), 9),
+    ],
+)
+def test_spaces_between_walls_are_floor(write, text, shape, free):
+    model = detenv.load(write("m.txt", text)).model
+    assert (model.grid.free.shape, model.n_states) == (shape, free)
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "cause"),
+    [
+        ("S.R\nT.G", 2, "G stands beside T"),
+        ("S R T", 1, "write floor as ."),
+        ("#####\n#S R#\n#T\n#####", 3, "editors trim spaces"),
+        ("0,0,0\n0,,0", 2, "column 1 is empty"),
+        ("0,0,0\n0,0,0\n0,0", 3, "ragged"),
+        ("0,100\n-1,0", 1, "'100' in column 1"),
+        ("0 0\n0 0.5", 2, "'0.5' in column 1"),
+        ("TRUE,FALSE\nTRUE,TRUE", 1, "0 for floor"),
+        ("0,0\n0,2", 2, "terrain={'2': 3}"),
+        ("S1R\n.#T", 1, "'1' in column 1"),
+        ("S,,R\n#,#,T\n,,", 3, "floor or a margin"),
+        ("S,,R,\n#,#,T,", None, "the last column"),
+    ],
+)
+def test_what_is_ambiguous_is_not_guessed(write, refused, text, line, cause):
+    refused(write("m.txt", text), line, cause)
+
+
+def test_several_gs_are_goals(write):
+    grid = detenv.load(write("m.txt", "G.S.G\n..R..")).model.grid
+    assert grid.goals == ((0, 0), (0, 4))
+
+
+def test_a_legend_prices_symbols_and_opens_or_closes_them(write):
+    path = write("m.txt", "S~X.\nR#.T")
+    grid = detenv.load(path, terrain={"~": 3, "X": math.inf, "#": 9, "^": 2}).model.grid
+    assert_array_equal(grid.free, [[1, 1, 0, 1], [1, 1, 1, 1]])
+    assert_array_equal(grid.costs[grid.free], [1, 3, 1, 1, 9, 1, 1])
+    inverted = write("m.csv", "1,1,1,1\n1,0,0,1\n1,1,1,1")
+    grid = detenv.load(inverted, terrain={0: math.inf, 1: 1}, **TRIP).model.grid
+    assert_array_equal(grid.free, ROOM)
+    grid = detenv.load(write("m.map", MAP), terrain={"S": 2, "W": 5}, **TRIP).model.grid
+    assert (grid.costs[1, 0], grid.costs[1, 4], grid.free[1, 4]) == (2, 5, True)
+
+
+@pytest.mark.parametrize(
+    ("terrain", "cause"),
+    [
+        ({"~": 3}, "line 2: unknown symbol '\\^' in column 1"),
+        ({"~~": 3}, "one symbol"),
+        ({"~": 0}, "positive"),
+        ({"~": "3"}, "number"),
+        ({"G": 3}, "is a mark"),
+        ({"%": 3}, "which the map lacks"),
+    ],
+)
+def test_wrong_legends(write, terrain, cause):
+    with pytest.raises(ValueError, match=cause):
+        detenv.load(write("m.txt", "S~R\n.^T"), terrain=terrain)
+
+
+def test_a_warehouse_emitter_is_floor(write):
+    path = write("m.map", "type octile\nheight 3\nwidth 5\nmap\n.E...\n.@@S.\n...E.\n")
+    assert detenv.load(path, **TRIP).model.n_states == 13
 
 
 def test_movingai_terrain(write):

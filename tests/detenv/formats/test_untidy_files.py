@@ -57,7 +57,7 @@ def test_a_name_in_a_legacy_code_page_is_not_guessed(write, refused, name, word,
 def test_files_that_cannot_be_read(tmp_path, write, refused):
     error = refused(tmp_path / "absent.toml", None, "no such file")
     assert str(pickle.loads(pickle.dumps(error))) == str(error)
-    refused(write("m.yaml", "a: 1"), None, ".toml")
+    refused(write("m.json", "{}"), None, ".toml")
     refused(write("m.txt", b"PK\3\4\0\0\0"), None, "not a text file")
     refused(write("m.toml", "a = " + "[" * 5000), None, "nest")
 
