@@ -135,11 +135,7 @@ def _describe(source: Source | None) -> Description:
             "w_nominal": source.w_nominal,
             "w_detection": source.w_detection,
             "surprise_cost": source.given_surprise_cost,
-            **{
-                key: given
-                for key in EXPOSURE_KEYS
-                if (given := getattr(source, key, None)) is not None
-            },
+            **{key: getattr(source, key) for key in EXPOSURE_KEYS},
             **_options_of(source.adversary),
             "adversary": source.adversary,
         }
@@ -169,10 +165,7 @@ def _check_overrides(overrides: dict[str, Any], described: Description) -> None:
         keys, kind = _KEYS_OFF_THE_MAP, "a grid world that is already built (load its name or map)"
     else:
         keys, kind = MATRIX_KEYS, "a model given by matrices"
-    try:
-        checks.keys("keyword", overrides, (*PROBLEM_KEYS, "adversary", *keys))
-    except ValueError as error:
-        raise ValueError(f"for {kind}: {error}") from None
+    checks.keywords(overrides, (*PROBLEM_KEYS, "adversary", *keys), kind)
 
 
 def _check_measures_hold(base: Description, layer: Description) -> None:
@@ -279,6 +272,15 @@ def _build_adversary(model: Model, described: Description, overrides: dict[str, 
     ready: Adversary | None = described.settings.get("adversary")
     if ready is not None and ready.model is model and overrides.keys().isdisjoint(ADVERSARY_KEYS):
         return ready
+    if ready is not None and type(ready) is not Adversary:
+        name = type(ready).__name__
+        raise ValueError(
+            Advice(
+                f"these keywords need a new adversary, and load cannot build a {name}: load with ",
+                Keyword("adversary", "None"),
+                f", build the {name} on that problem's model, and load that problem with it",
+            )
+        )
     options = described.pick(ADVERSARY_KEYS)
     if isinstance(options.get("prior"), str):
         checks.choice("prior", options["prior"], ["uniform"])

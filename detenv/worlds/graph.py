@@ -1,5 +1,6 @@
 """The graph-world builder: travel between named places, each of which emits something."""
 
+import difflib
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -17,7 +18,6 @@ from detenv.worlds.limits import within_limit
 from detenv.worlds.sensors import flag, probability
 
 _SILENCE = "nothing"
-_MOST_PLACES_NAMED = 20
 
 Places = dict[str, int]
 """The state of each place, by its name."""
@@ -127,9 +127,11 @@ def _ways(edges: Any, places: Places, directed: bool, stay_cost: Any) -> _Ways:
 
 
 def _state(name: str, place: Any, places: Places) -> int:
-    if str(place) not in places and len(places) > _MOST_PLACES_NAMED:
-        raise ValueError(f"{name} names {str(place)!r}, which is no place of the graph")
-    return places[checks.choice(f"place in {name},", str(place), places)]
+    if str(place) not in places:
+        nearest = difflib.get_close_matches(str(place), places, n=1, cutoff=0.7)
+        hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+        raise ValueError(f"{name} names {str(place)!r}, which is no place of the graph{hint}")
+    return places[str(place)]
 
 
 def _trip(ways: _Ways, start: int, targets: list[int], names: list[str]) -> float:

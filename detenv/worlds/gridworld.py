@@ -122,18 +122,14 @@ def grid_world(
         )
     at_start = (grid.cells == grid.start).all(axis=1)
     step_costs = np.ones(len(grid.cells)) if costs is None else costs[tuple(grid.cells.T)]
-    sensor, observation_names = sensors.combine(
-        sensors.sensors_on(grid, ranging, watching, sees_cell=sees_cell), grid.cells
-    )
     model = Model(
         _transitions(grid, sensors.probability("slip", slip)),
-        sensor=sensor,
+        sensors=sensors.sensors_on(grid, ranging, watching, sees_cell=sees_cell),
         rewards=np.repeat(-step_costs[:, None], len(MOVES), axis=1),
         discount=fitting_discount(grid.effort()) if discount is None else discount,
         start=at_start / at_start.sum(),
         terminal=grid.terminal_states(),
         action_names=list(MOVES),
-        observation_names=observation_names,
         grid=grid,
     )
     warn_if_target_is_hidden(model)

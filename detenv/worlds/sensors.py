@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,7 @@ from detenv import checks
 from detenv.advice import Advice, Keyword
 from detenv.arrays import Bools, Csr, Floats, Ints
 from detenv.kernels.filter import FLOOR
+from detenv.sensor import Sensor
 from detenv.worlds.cells import Cell, fields_of, listed
 from detenv.worlds.frame import REGION_KEYS, Ruler
 from detenv.worlds.grid import Grid
@@ -30,17 +31,6 @@ _SMALL_SENSOR = 20_000
 _CUTOFF = 4.0
 _HAIR = 1e-9
 """In degrees. It keeps a cell on the very edge of a camera's view inside it."""
-_TO_SHRINK = "use fewer sensors, or lower sigma or cutoff"
-
-
-class Sensor(NamedTuple):
-    table: Csr  # [rows, readings]
-    row_of_state: Ints  # [X]
-    names: Sequence[str]  # [readings]
-    lowest: int = 0
-
-
-Readout = Sensor
 
 
 @dataclass(frozen=True)
@@ -121,41 +111,6 @@ def sensors_on(
             Sensor(sparse.eye_array(len(names), format="csr"), grid.states_at(cells), names)
         ]
     return sensors
-
-
-def combine(sensors: Sequence[Sensor], cells: Ints) -> tuple[Csr, Sequence[str]]:
-    """The [X, Y] sensor and its observations' names: each set of readings that can occur."""
-    joint = Readout(sparse.csr_array([[1.0]]), np.zeros(len(cells), np.int64), [""])
-    for sensor in sensors:
-        joint = _pair(joint, sensor)
-    names = [name.removeprefix(", ") or "nothing" for name in joint.names]
-    return joint.table[joint.row_of_state], names
-
-
-def _pair(first: Readout, second: Readout) -> Readout:
-    """Two sensors, independent given the state, as one."""
-    first_widths, second_widths = (
-        np.diff(part.table.indptr).astype(np.int64)[part.row_of_state] for part in (first, second)
-    )
-    size = int(first_widths @ second_widths)
-    within_limit("the observation table", size, "table entries", advice=_TO_SHRINK)
-
-    n_rows, n_readings = second.table.shape
-    rows, row_of_state = np.unique(
-        first.row_of_state * n_rows + second.row_of_state, return_inverse=True
-    )
-    left = first.table[rows // n_rows].tocoo()
-    right = second.table[(rows % n_rows)[left.row]].tocoo()  # A row for each entry of `left`.
-    readings, columns = np.unique(
-        left.col[right.row].astype(np.int64) * n_readings + right.col, return_inverse=True
-    )
-    within_limit("the observation table", len(readings), "observations", advice=_TO_SHRINK)
-    joint = np.maximum(left.data[right.row] * right.data, FLOOR)
-    return Readout(
-        sparse.csr_array((joint, (left.row[right.row], columns.astype(np.int32)))),
-        row_of_state,
-        [f"{first.names[y // n_readings]}, {second.names[y % n_readings]}" for y in readings],
-    )
 
 
 def checked_radars(given: Any, free: Bools, ruler: Ruler, shared: dict[str, Any]) -> list[Radar]:

@@ -56,6 +56,33 @@ def test_a_whole_adversary_must_watch_an_equal_model(problem):
         detenv.load("three-state", discount=0.5, adversary=adversary)
 
 
+def test_a_subclass_of_adversary_is_kept_or_refused_but_never_dropped(problem):
+    class Wary(detenv.Adversary):
+        policy = np.full((3, 2), 0.5)
+
+    wary = detenv.load(problem, adversary=Wary(problem.model))
+    assert type(detenv.load(wary, w_detection=0.9, secrets=[[0]]).adversary) is Wary
+    for keywords in ({"discount": 0.5}, {"prior": "uniform"}):
+        with pytest.raises(ValueError, match=r"cannot build a Wary.*adversary=None"):
+            detenv.load(wary, **keywords)
+        assert type(detenv.load(wary, adversary=None, **keywords).adversary) is detenv.Adversary
+
+
+def test_an_exposure_is_kept_until_another_replaces_it():
+    near = detenv.load(detenv.load("radar-grid", radius=2), discount=0.9)
+    assert near.radius == 2
+    secret = detenv.load(detenv.load(near, secrets=[[(0, 0), (0, 1)]]), w_detection=0.1)
+    assert (secret.radius, secret.secrets) == (None, ((0, 1),))
+    given = detenv.load(detenv.load(secret, exposure=np.eye(121) / 2), ties="uniform")
+    assert (given.secrets, given.detection(3, np.eye(121)[3])) == (None, 0.5)
+    assert detenv.load(near, radius=None).radius is None
+
+
+def test_an_unknown_keyword_is_also_pythons_own_error():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'name'"):
+        detenv.load("radar-grid", name="mine")
+
+
 def test_built_in_grids_take_grid_keywords_through_gym():
     env = gym.make("detenv/Corridors-v0", start=(5, 0), slip=0, prior="uniform")
     problem = env.unwrapped.problem
@@ -76,7 +103,7 @@ def test_built_in_grids_take_grid_keywords_through_gym():
         ("radar-grid", {"w_detect": 1}, "did you mean 'w_detection'"),
         ("radar-grid", {"prior": "flat"}, "uniform"),
         ("radar-grid", {"adversary": "smart"}, r"must be a detenv\.Adversary"),
-        ("three-state", {"slip": 0.1}, "matrices: unknown keyword 'slip'"),
+        ("three-state", {"slip": 0.1}, "matrices: unexpected keyword argument 'slip'"),
         ("three-state", {"start": 3}, r"start must be in 0\.\.2"),
         ("no/such/world", {}, "no such file"),
     ],

@@ -138,6 +138,7 @@ def test_numbers_are_no_layout_because_1_could_mean_either():
         detenv.grid_world([[0, 1], [0, 0]])
 
 
-def test_an_oversize_sensor_is_refused_before_it_is_built():
-    with pytest.raises(detenv.TooLargeError, match="lower sigma or cutoff"):
-        hallway(400, radars=[(0, 0), (0, 9)], cutoff=math.inf)
+def test_an_oversize_radar_is_refused_with_advice_that_works():
+    with pytest.raises(detenv.TooLargeError, match="lower cutoff= and sigma="):
+        hallway(4000, cutoff=math.inf)
+    assert hallway(4000, cutoff=4).n_observations == 4000
