@@ -28,6 +28,9 @@ ENVS = {
     "three-state": ("detenv:detenv/ThreeState-v0", {}),
     "radar-grid": ("detenv:detenv/RadarGrid-v0", {}),
     "corridors": ("detenv:detenv/Corridors-v0", {}),
+    "three-goals": ("detenv:detenv/ThreeGoals-v0", {}),
+    "patrol": ("detenv:detenv/Patrol-v0", {}),
+    "floor": ("detenv:detenv/Floor-v0", {}),
     "sparse-ring": ("detenv:detenv/Custom-v0", {"problem": ring()}),
     "dense-ring": ("detenv:detenv/Custom-v0", {"problem": ring(dense=True)}),
 }

@@ -8,6 +8,9 @@ _WORLDS = {
     "detenv/ThreeState-v0": {"problem": "three-state"},
     "detenv/RadarGrid-v0": {"problem": "radar-grid"},
     "detenv/Corridors-v0": {"problem": "corridors"},
+    "detenv/ThreeGoals-v0": {"problem": "three-goals"},
+    "detenv/Patrol-v0": {"problem": "patrol"},
+    "detenv/Floor-v0": {"problem": "floor"},
     "detenv/Custom-v0": {},
 }
 
