@@ -27,7 +27,7 @@ from detenv.formats.errors import FileError, FilePath, blaming
 from detenv.formats.maps import MAP_READERS
 from detenv.formats.model_archive import read_model, same_model
 from detenv.formats.movingai import overlay_on_map
-from detenv.formats.pomdp import read_pomdp
+from detenv.formats.pomdp import check_dead_ends, read_pomdp
 from detenv.formats.scenario import read_scenario
 from detenv.model import Model
 from detenv.problem import Problem
@@ -223,6 +223,7 @@ def _build_from_matrices(described: Description) -> Model:
         model = Model(**arguments)
     elif arguments:
         model = model.replace(**arguments)
+    check_dead_ends(described, model.terminal)
     if "discount" in arguments:
         warn_if_target_is_hidden(model)
     return model if state is None else model.replace(start=_certainly_in(state, model))
