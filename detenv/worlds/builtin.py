@@ -19,11 +19,12 @@ _THREE_GOALS = """
     G.....G.....G
     .............
     .............
-    ...##...##...
     .............
     .............
     .............
-    .............
+    .####...####.
+    .####...####.
+    .####...####.
     ......S......
 """
 
@@ -101,12 +102,15 @@ WORLDS: dict[str, dict[str, Any]] = {
         "w_nominal": 0.3,
         "w_detection": 0.7,
     },
-    # The adversary sees every step, and guesses where a roughly rational walker is going.
+    # The adversary sees every step, and guesses where a roughly rational walker is going. All
+    # three lanes are shortest ways, but the outer ones give the goal away.
     "three-goals": {
         **parse_ascii_map(_THREE_GOALS, "three-goals").settings,
         "sees_cell": True,
         "slip": 0.05,
         "temperature": 0.5,
+        "w_nominal": 0.6,
+        "w_detection": 0.4,
     },
     # An endless round, sighted at two places, from which the adversary times the secret calls.
     "patrol": {

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import detenv
+from tests.detenv.worlds.routes import route
 
 MARSH = """
     S~~~T
@@ -15,14 +16,6 @@ MARSH = """
     .....
 """
 FIELD = np.ones((8, 12), bool)
-
-
-def route(model):
-    x, cells = model.start.argmax(), []
-    while x not in model.terminal:
-        x = model.transitions[model.nominal.policy[x]][[x]].toarray().argmax()
-        cells.append(tuple(model.grid.cells[x]))
-    return cells
 
 
 @pytest.mark.parametrize(("cost", "steps"), [(2, 4), (5, 8), (math.inf, 8)])
