@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from planners.agents.belief_graph import BeliefGraph as BeliefGraph
+    from planners.agents.covert import Covert as Covert
     from planners.agents.functions import batched as batched
     from planners.agents.lookahead import Lookahead as Lookahead
     from planners.agents.nominal import Nominal as Nominal
@@ -12,10 +13,12 @@ if TYPE_CHECKING:
     from planners.agents.receding_horizon import RecedingHorizon as RecedingHorizon
     from planners.agents.value_iteration import ValueIteration as ValueIteration
     from planners.certify.bounds import bounds as bounds
-    from planners.evaluation.compare import Comparison as Comparison
     from planners.evaluation.compare import compare as compare
+    from planners.evaluation.comparison import Comparison as Comparison
     from planners.evaluation.evaluate import Evaluation as Evaluation
     from planners.evaluation.evaluate import evaluate as evaluate
+    from planners.evaluation.recording import Recording as Recording
+    from planners.evaluation.recording import record as record
     from planners.rl.training import train as train
     from planners.statistics import Estimate as Estimate
     from planners.sweeps.budget import Budget as Budget
@@ -27,13 +30,15 @@ if TYPE_CHECKING:
 _HOMES = {
     "BeliefGraph": "agents.belief_graph",
     "Budget": "sweeps.budget",
-    "Comparison": "evaluation.compare",
+    "Comparison": "evaluation.comparison",
+    "Covert": "agents.covert",
     "Estimate": "statistics",
     "Evaluation": "evaluation.evaluate",
     "Lookahead": "agents.lookahead",
     "Nominal": "agents.nominal",
     "Planner": "agents.planner",
     "RecedingHorizon": "agents.receding_horizon",
+    "Recording": "evaluation.recording",
     "Sweep": "sweeps.sweep",
     "ValueIteration": "agents.value_iteration",
     "batched": "agents.functions",
@@ -41,6 +46,7 @@ _HOMES = {
     "compare": "evaluation.compare",
     "evaluate": "evaluation.evaluate",
     "meet_budget": "sweeps.budget",
+    "record": "evaluation.recording",
     "sweep": "sweeps.sweep",
     "train": "rl.training",
 }

@@ -35,9 +35,7 @@ class Estimate:
     @property
     def margin(self) -> float:
         """Half the width of `interval`."""
-        from scipy.special import stdtrit  # Slow to import.
-
-        return float(stdtrit(self.samples - 1, 0.975)) * self.stderr
+        return _quantile(self.samples) * self.stderr
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -50,6 +48,54 @@ class Estimate:
 
     def __str__(self) -> str:
         return format(self)
+
+
+class Proportion(Estimate):
+    """A share. Its interval is Wilson's, which stays within [0, 1] and never shrinks to a point.
+
+    Steps of one episode, and episodes of one seed, are not independent trials. So the number of
+    trials is that which would give this standard error, as Korn and Graubard propose.
+    """
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        share, z = self.mean, _quantile(math.inf)
+        variance = share * (1 - share)
+        trials = variance / self.stderr**2 + 1 if variance > 0 and self.stderr else self.samples
+        if trials > self.samples:
+            trials *= (_quantile(trials) / _quantile(self.samples)) ** 2
+        middle = share + z**2 / (2 * trials)
+        half = z * math.sqrt(variance / trials + (z / (2 * trials)) ** 2)
+        low, high = ((middle + side) / (1 + z**2 / trials) for side in (-half, half))
+        return (low if share > 0 else 0.0), (high if share < 1 else 1.0)
+
+    @property
+    def margin(self) -> float:
+        low, high = self.interval
+        return (high - low) / 2
+
+
+def _quantile(samples: float) -> float:
+    """Student's t for a 95% interval."""
+    from scipy.special import stdtrit  # Slow to import.
+
+    return float(stdtrit(min(samples, 1e12) - 1, 0.975))
+
+
+def pooled(estimates: Sequence[Estimate], *, same_episodes: bool, same_agent: bool) -> Estimate:
+    """The mean over seeds, with the luck of the episodes and of making the agent in its error."""
+    means, errors = [each.mean for each in estimates], [each.stderr for each in estimates]
+    over_seeds = Estimate.of(np.array(means))
+    if same_episodes:
+        # However the seeds' errors are correlated, that of their mean is at most the mean one.
+        shared = Estimate(over_seeds.mean, float(np.mean(errors)), estimates[0].samples)
+        result = across_seeds(shared, means)
+    else:
+        stderr = math.sqrt(math.fsum(error**2 for error in errors)) / len(errors)
+        result = Estimate(over_seeds.mean, stderr, sum(each.samples for each in estimates))
+        if not same_agent and over_seeds.stderr > stderr:  # The spread holds both kinds of luck.
+            result = over_seeds
+    return type(estimates[0])(**vars(result))
 
 
 def across_seeds(over_episodes: Estimate, *seed_means: Sequence[float]) -> Estimate:

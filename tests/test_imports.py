@@ -1,10 +1,68 @@
+import ast
+import graphlib
 import subprocess
 import sys
+from importlib import metadata
+from pathlib import Path
 
 import pytest
 
 import detenv
 import planners
+
+ROOT = Path(__file__).parents[1]
+# The parts of `planners`. Each may import only those on the lines above its own.
+LAYERS = """
+    defaults statistics kernels
+    search
+    covert risk
+    agents
+    certify rl
+    catalog
+    evaluation
+    sweeps paper
+    cli
+"""
+
+
+def imports():
+    """Each module, with those of ours that it imports anywhere, even inside a function."""
+    files = [path for package in ("detenv", "planners") for path in (ROOT / package).rglob("*.py")]
+    trees = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in files
+    }
+    found = {name: set() for name in trees}
+    for name, path in trees.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                found[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                named = (f"{node.module}.{alias.name}" for alias in node.names)
+                found[name] |= {each if each in trees else node.module for each in named}
+    return {name: own & trees.keys() for name, own in found.items()}
+
+
+def test_no_imports_form_a_circle():
+    graphlib.TopologicalSorter(imports()).prepare()
+
+
+def test_the_parts_of_planners_import_one_way():
+    height = {part: i for i, line in enumerate(LAYERS.splitlines()) for part in line.split()}
+    edges = {
+        (name.split(".")[1], other.split(".")[1])
+        for name, own in imports().items()
+        for other in own
+        if name.startswith("planners.") and other.startswith("planners.")
+    }
+    assert not {
+        (user, used) for user, used in edges if user != used and height[user] <= height[used]
+    }
+
+
+def test_planners_reach_the_kernels_only_through_the_backend():
+    outside = {name: own for name, own in imports().items() if name.startswith("planners")}
+    assert not [name for name, own in outside.items() if "detenv.kernels" in str(own)]
 
 
 def modules_after(code):
@@ -19,6 +77,12 @@ def test_neither_package_loads_torch_matplotlib_or_dask():
 
 def test_the_env_does_not_need_the_planners():
     assert "planners" not in modules_after("from detenv import *")
+
+
+def test_the_version_is_told_without_loading_numba(cli):
+    assert cli("--version").out == f"detenv {metadata.version('detenv')}\n"
+    asked = "from planners.cli import app\napp(['--version'], standalone_mode=False)"
+    assert "numba" not in modules_after(asked)
 
 
 def test_the_command_starts_without_the_numerical_libraries():

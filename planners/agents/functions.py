@@ -1,7 +1,10 @@
 """Users' functions as policies."""
 
 import inspect
+import itertools
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +14,7 @@ from detenv import checks
 from planners.agents.policy import Memory, Policy, Seen, objects
 
 _EXTRAS = ("mask", "info", "memory", "random")
+_KEPT_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,8 @@ class FunctionPolicy(Policy):
             self.private = "it draws its own actions: have it return their probabilities"
         if "memory" in self.extras:
             self.private = "its memory may hold its own states"
+        self._counters = _counters_of(function)
+        self._answers: list[tuple[Memory, Seen, Any]] = []
 
     def remember(self, memory: Memory, seen: Seen) -> Memory:
         if seen.t > 0:
@@ -61,6 +67,26 @@ class FunctionPolicy(Policy):
         return own
 
     def choose(self, memory: Memory, seen: Seen) -> Any:
+        choice = self._ask(memory, seen)
+        if len(seen.x) > 1 and len(self._answers) < _KEPT_STEPS and not self.private:
+            fields = (np.copy(field[:3]) for field in seen[1:-1])
+            self._answers.append((memory, Seen(seen.t, *fields, seen.random), choice[:3]))  # type: ignore[call-arg, arg-type]
+        return choice
+
+    def review(self) -> None:
+        """Warn of a counter that the episodes shared, if asking again shows that it matters."""
+        now = _counters_of(self._function)
+        changed = [name for name, value in self._counters.items() if now.get(name) != value]
+        again = (np.array_equal(self._ask(*asked), first) for *asked, first in self._answers[::-1])
+        if changed and not all(again):
+            warnings.warn(
+                f"the agent keeps {changed[0]!r} between calls, but episodes are played side by "
+                "side and so shared it: write it as agent(obs, memory), and keep it in that dict",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
+    def _ask(self, memory: Memory, seen: Seen) -> Any:
         extras = dict(memory)
         if "mask" in self.extras:
             extras["mask"] = seen.mask.copy()
@@ -121,6 +147,22 @@ def _extras_of(function: Callable[..., Any]) -> list[str]:
     checks.keys("parameter of the agent", [p.name for p in named if p.default is p.empty], _EXTRAS)
     unset = (p.name for p in named if p.default is p.empty or p.default is None)
     return [name for name in unset if name in _EXTRAS]
+
+
+def _counters_of(function: Callable[..., Any]) -> dict[str, str]:
+    """The numbers that it can keep between calls, alone or in a short list or dict."""
+    kept = dict(getattr(getattr(function, "__self__", function), "__dict__", {}))
+    with suppress(TypeError, ValueError):
+        outer = inspect.getclosurevars(function)
+        defaults = {name: p.default for name, p in inspect.signature(function).parameters.items()}
+        kept |= {**outer.globals, **outer.nonlocals, **defaults}
+
+    def counts(value: Any) -> bool:
+        parts = value.values() if isinstance(value, dict) else value
+        parts = parts if isinstance(value, dict | list) and 0 < len(value) < 10 else [value]
+        return all(isinstance(part, int | float | np.number | itertools.count) for part in parts)
+
+    return {name: repr(value) for name, value in kept.items() if counts(value)}
 
 
 def _as_array(choice: Any) -> Any:

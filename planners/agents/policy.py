@@ -18,6 +18,8 @@ from detenv.arrays import Bools, Floats, Ints
 
 Memory: TypeAlias = Any
 
+_SUM_TOLERANCE = 1e-4
+
 
 class Seen(NamedTuple):
     """What B egos know at step t."""
@@ -38,9 +40,11 @@ class Policy(ABC):
         private: why an observer who knows the policy could not work out its choice in every state,
             such as "it remembers its own states". None if one could: the memory then follows from
             the observations alone, and `choose` may be asked about states that the ego is not in.
+        on_prohibited: what becomes of its prohibited actions, unless the user says.
     """
 
     private: str | None = None
+    on_prohibited = "replace"
 
     def remember(self, memory: Memory, seen: Seen) -> Memory:
         """The memory once it has taken in `seen`."""
@@ -49,6 +53,26 @@ class Policy(ABC):
     @abstractmethod
     def choose(self, memory: Memory, seen: Seen) -> Any:
         """Integer actions [B], or probabilities [B, U] to draw them from."""
+
+    def tables(self, memory: Memory) -> Floats | None:
+        """[B, X, U], its probabilities in every state, if it has them at hand."""
+        return None
+
+    def review(self) -> None:  # noqa: B027
+        """Called after the last episode, to warn of anything that spoils the results."""
+
+    def require_public(self) -> None:
+        if self.private:
+            raise ValueError(f"the informed audit cannot follow this agent, since {self.private}")
+
+
+def checked_probabilities(given: Floats) -> Floats:
+    """Distributions along the last axis, with their rounding errors divided out."""
+    sums = given.sum(axis=-1, keepdims=True)
+    if not (given.min() >= 0 and np.abs(sums - 1).max() <= _SUM_TOLERANCE):
+        raise ValueError("the agent's probabilities must be at least 0, and each row must sum to 1")
+    normalised: Floats = given / sums
+    return normalised
 
 
 def rows_of(memory: Memory, rows: Any) -> Memory:

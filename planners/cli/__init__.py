@@ -1,16 +1,17 @@
 """The `detenv` command. Its modules import numba and the like only inside a command."""
 
+import io
 import os
 import sys
 import warnings
-from typing import NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
 from planners.cli.advice import as_flags
 from planners.cli.check import check
 from planners.cli.compare import compare
-from planners.cli.output import printable
+from planners.cli.output import SPELT_OUT, printable
 from planners.cli.paper import paper
 from planners.cli.run import run
 from planners.cli.sweep import sweep
@@ -27,9 +28,34 @@ for command in (paper, check, run, train, compare, sweep):
     app.command()(command)
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        print(f"detenv {metadata.version('detenv')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
 def main(arguments: list[str] | None = None) -> NoReturn:
     """Run the command. Bad input ends it with one line on standard error, and status 2."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in (
+        "strict",
+        "surrogateescape",
+    ):
+        sys.stdout.reconfigure(errors=SPELT_OUT)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:

@@ -7,8 +7,20 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from detenv.advice import Agent, Keyword
 
-_CELL_FLAGS = {"start": "--start", "target": "--target", "radars": "--radar"}
-_FLAGS = ("discount", "scen", "steps")
+_CELL_FLAGS = {"start": "--start", "target": "--target", "radars": "--radar", "goals": "--goal"}
+_FLAGS = (
+    "discount",
+    "scen",
+    "steps",
+    "episodes",
+    "radius",
+    "cell_size",
+    "units",
+    "w_nominal",
+    "w_detection",
+    "on_prohibited",
+)
+_QUOTES = "'\""
 
 
 def as_flags(error: object) -> str:
@@ -27,5 +39,5 @@ def _spell(advised: Keyword | Agent) -> str:
     if advised.name in _CELL_FLAGS:
         return f"{_CELL_FLAGS[advised.name]} ROW,COL"
     if advised.name in _FLAGS:
-        return f"--{advised.name} {advised.value}".rstrip()
+        return f"--{advised.name.replace('_', '-')} {advised.value.strip(_QUOTES)}".rstrip()
     return f"--set {advised.name}={advised.value or '...'}"

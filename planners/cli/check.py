@@ -12,7 +12,7 @@ from planners.cli.output import print_json, printable
 if TYPE_CHECKING:
     from detenv import Problem
     from detenv.worlds.grid import Grid
-    from planners.describe import Description
+    from planners.evaluation.describe import Description
 
 _ANSWERS = {True: "yes", False: "no", None: "unknown"}
 
@@ -20,7 +20,7 @@ _ANSWERS = {True: "yes", False: "no", None: "unknown"}
 @takes_world
 def check(world: World, as_json: Json = False) -> None:
     """Validate a world, describe it, and say which planners fit."""
-    from planners.describe import describe
+    from planners.evaluation.describe import describe
 
     problem = world.load()
     facts, grid = describe(problem), problem.model.grid

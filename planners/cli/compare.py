@@ -3,30 +3,30 @@
 import dataclasses
 import math
 import os
-import re
 import shutil
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 from planners.cli.options import (
     AGENT_HELP,
+    Alarm,
+    Deterministic,
     Episodes,
     Json,
+    Observer,
+    OnProhibited,
+    RankBy,
     Seed,
     Steps,
     World,
-    key_value,
+    observer,
     takes_world,
 )
 from planners.cli.output import print_json, printable
 from planners.cli.paths import check_writable
-
-if TYPE_CHECKING:
-    from detenv import Problem
-    from planners.evaluation.audit import Audit
 
 _BOUNDS_SECONDS = 10.0
 
@@ -38,30 +38,31 @@ def compare(
         list[str] | None,
         Option(
             help=f"{AGENT_HELP} Or a learner to train: ppo, maskable-ppo, a2c or dqn. Repeat it "
-            "for more. By default, the planners that fit."
+            "for more. A quoted pattern, 'runs/*.zip', is one agent's seeds. By default, the "
+            "planners that fit."
         ),
     ] = None,
     out: Annotated[
         Path, Option(metavar="DIR", help="The folder for comparison.csv, .json and .png.")
     ] = Path("comparison"),
-    audit: Annotated[
-        str | None,
-        Option(
-            metavar="OBSERVER",
-            help="Add a second observer: informed, who knows each agent's policy; or an "
-            "adversary's settings, such as temperature=0.5,prior=uniform.",
-        ),
-    ] = None,
+    audit: Observer = None,
+    rank_by: RankBy = "adversary",
+    alarm: Alarm = None,
+    deterministic: Deterministic = True,
+    on_prohibited: OnProhibited = None,
     bounds: Annotated[
         bool, Option("--bounds", help="Show how far from the optimum each agent can be.")
     ] = False,
     bounds_seconds: Annotated[
         float | None, Option(help=f"--bounds, with this long in place of {_BOUNDS_SECONDS:g} s.")
     ] = None,
-    training_seeds: Annotated[int, Option(help="How many times to train each learner.")] = 3,
+    training_seeds: Annotated[
+        int, Option(help="How many times to make each agent that has a seed.")
+    ] = 3,
     timesteps: Annotated[
         int | None, Option(help="How long to train each. By default, as for train.")
     ] = None,
+    workers: Annotated[int, Option(help="How many processes to use.")] = 1,
     episodes: Episodes = None,
     steps: Steps = None,
     seed: Seed = 0,
@@ -77,14 +78,19 @@ def compare(
         check_writable("--out", _first_missing(out / name))
     problem = world.load()
     result = compare_agents(
-        agent or default_agents(problem),
+        agent or default_agents(problem, rank_by),
         problem,
         episodes=episodes,
         steps=steps,
         seed=seed,
         training_seeds=training_seeds,
         timesteps=timesteps,
-        audit=None if audit is None else _observer(audit, problem),
+        audit=observer(audit, problem),
+        rank_by=rank_by,
+        alarm=alarm,
+        deterministic=deterministic,
+        on_prohibited=on_prohibited,
+        workers=workers,
         bounds_seconds=_BOUNDS_SECONDS if bounds and bounds_seconds is None else bounds_seconds,
         progress=True,
     )
@@ -99,27 +105,9 @@ def compare(
             print_json(result.summary())
         else:
             width = shutil.get_terminal_size().columns if sys.stdout.isatty() else math.inf
-            encoding = sys.stdout.encoding or "utf-8"
-            print(tabulate(result, width=width).encode(encoding, "replace").decode(encoding))
+            print(tabulate(result, width=width))
     if not as_json:
         print("\n" + printable(f"wrote {out / 'comparison'}.csv, .json and .png"))
-
-
-def _observer(text: str, problem: "Problem") -> "Audit":
-    from detenv import checks, load
-    from detenv.formats.description import ADVERSARY_KEYS
-
-    if text == "informed":
-        return "informed"
-    if "=" not in text:
-        raise ValueError(f"--audit takes informed, or settings like temperature=0.5; got {text!r}")
-    # A comma that no key follows belongs to a list: prior=[0.2,0.3,0.5].
-    settings = dict(map(key_value, re.split(r",(?=\s*[\w-]+\s*=)", text)))
-    try:
-        checks.keys("setting", settings, ADVERSARY_KEYS)
-        return load(problem.model, **settings).adversary
-    except ValueError as error:
-        raise ValueError(f"--audit: {error}") from None
 
 
 def _first_missing(path: Path) -> Path:

@@ -2,8 +2,10 @@
 
 import functools
 import inspect
+import re
 import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,10 +13,12 @@ from typer import Argument, Option
 
 if TYPE_CHECKING:
     from detenv import Problem
+    from planners.evaluation.audit import Audit
 
 AGENT_HELP = (
-    "nominal, value-iteration, receding-horizon, lookahead or belief-graph, with any settings "
-    "after a colon (lookahead:horizon=4); or a saved planner (.npz) or model (.zip)."
+    "nominal, value-iteration, receding-horizon, lookahead, belief-graph, risk-map, covert or your "
+    "own module:Class, with any settings after a colon (lookahead:horizon=4); or a saved planner "
+    "(.npz) or model (.zip)."
 )
 
 Episodes = Annotated[
@@ -25,6 +29,32 @@ Steps = Annotated[
 ]
 Seed = Annotated[int, Option(help="The seed of every random number.")]
 Json = Annotated[bool, Option("--json", help="Print the results as JSON.")]
+Observer = Annotated[
+    str | None,
+    Option(
+        "--audit",
+        metavar="OBSERVER",
+        help="Add a second observer: informed, who knows the agent's policy; or an adversary's "
+        "settings, such as temperature=0.5,prior=uniform.",
+    ),
+]
+RankBy = Annotated[
+    str, Option(metavar="WHO", help="Whose detection decides: adversary, or informed.")
+]
+Alarm = Annotated[
+    float | None,
+    Option(metavar="LEVEL", help="Count the episodes whose detection reaches this level."),
+]
+Deterministic = Annotated[
+    bool,
+    Option("--deterministic/--sample", help="Take a model's likeliest action, or draw one."),
+]
+OnProhibited = Annotated[
+    str | None,
+    Option(
+        metavar="RULE", help="replace, allow or raise. By default replace, but allow for covert."
+    ),
+]
 
 
 @dataclass(frozen=True)
@@ -35,16 +65,39 @@ class World:
         str,
         Argument(
             metavar="WORLD",
-            help="three-state, radar-grid, corridors, or a .toml, .txt, .map, .POMDP or .npz file.",
+            help="three-state, radar-grid, corridors, three-goals, patrol or floor; or a scenario "
+            "(.toml), a map (.txt, .csv, .map, .yaml, an image), a .POMDP or a .npz file.",
         ),
     ]
     w_nominal: Annotated[float | None, Option(help="The weight of the nominal reward.")] = None
     w_detection: Annotated[float | None, Option(help="The weight of detection.")] = None
     discount: Annotated[float | None, Option(help="The discount, between 0 and 1.")] = None
-    start: Annotated[str | None, Option(metavar="ROW,COL", help="A grid's start cell.")] = None
-    target: Annotated[str | None, Option(metavar="ROW,COL", help="A grid's target cell.")] = None
+    start: Annotated[
+        str | None,
+        Option(metavar="ROW,COL", help="The start cell, or without a map a state's name."),
+    ] = None
+    target: Annotated[
+        str | None, Option(metavar="ROW,COL", help="The target cell, or on a graph a place's name.")
+    ] = None
+    goal: Annotated[
+        list[str] | None,
+        Option(metavar="ROW,COL", help="A goal to hide among, in place of the target. Repeat it."),
+    ] = None
     radar: Annotated[
         list[str] | None, Option(metavar="ROW,COL", help="A radar's cell. Repeat it for more.")
+    ] = None
+    radius: Annotated[
+        float | None, Option(help="Count belief within this distance of the ego as detection.")
+    ] = None
+    secret: Annotated[
+        list[str] | None,
+        Option(metavar="PLACES", help="A secret's cells or names, such as '1,2;1,3'. Repeat it."),
+    ] = None
+    cell_size: Annotated[
+        float | None, Option(metavar="METRES", help="Coarsen a map that has a scale.")
+    ] = None
+    units: Annotated[
+        str | None, Option(help="m, to give places as X,Y and lengths in metres; or cells.")
     ] = None
     scen: Annotated[
         str | None, Option(metavar="FILE", help="A .scen file with the start and the target.")
@@ -61,14 +114,22 @@ class World:
             "w_nominal": self.w_nominal,
             "w_detection": self.w_detection,
             "discount": self.discount,
-            "start": self.start and _cell("--start", self.start),
-            "target": self.target and _cell("--target", self.target),
-            "radars": [_cell("--radar", cell) for cell in self.radar] if self.radar else None,
+            "start": None if self.start is None else _place(self.start),
+            "target": None if self.target is None else _place(self.target),
+            "goals": [_cell("--goal", cell) for cell in self.goal or ()] or None,
+            "radars": [_cell("--radar", cell) for cell in self.radar or ()] or None,
+            "radius": self.radius,
+            "secrets": [list(map(_place, own.split(";"))) for own in self.secret or ()] or None,
+            "cell_size": self.cell_size,
+            "units": self.units,
             "scen": self.scen,
             "scen_row": self.scen_row,
         }
         given = {key: value for key, value in flags.items() if value is not None}
-        return dict(map(key_value, self.settings or ())) | given
+        for key, value in map(key_value, self.settings or ()):
+            if given.setdefault(key, value) != value:
+                raise ValueError(f"{key} is given twice, as {given[key]} and as {value}")
+        return given
 
     def load(self) -> "Problem":
         from detenv import load
@@ -104,9 +165,34 @@ def key_value(text: str) -> tuple[str, Any]:
     return key.strip().replace("-", "_"), parsed
 
 
-def _cell(flag: str, text: str) -> tuple[int, int]:
+def observer(text: str | None, problem: "Problem") -> "Audit | None":
+    """The audit that --audit describes."""
+    from detenv import checks, load
+    from detenv.formats.description import ADVERSARY_KEYS
+
+    if text is None or text == "informed":
+        return "informed" if text else None
+    if "=" not in text:
+        raise ValueError(f"--audit takes informed, or settings like temperature=0.5; got {text!r}")
+    # A comma that no key follows belongs to a list: prior=[0.2,0.3,0.5].
+    settings = dict(map(key_value, re.split(r",(?=\s*[\w-]+\s*=)", text)))
     try:
-        row, column = map(int, text.strip("()[] ").split(","))
+        checks.keys("setting", settings, ADVERSARY_KEYS)
+        return load(problem.model, **settings).adversary
+    except ValueError as error:
+        raise ValueError(f"--audit: {error}") from None
+
+
+def _place(text: str) -> Any:
+    """A pair of numbers, a state's number, or else a name."""
+    with suppress(ValueError):
+        return _cell("", text) if "," in text else int(text)
+    return text
+
+
+def _cell(flag: str, text: str) -> tuple[float, float]:
+    try:
+        first, second = (float(p) if "." in p else int(p) for p in text.strip("()[] ").split(","))
     except ValueError:
         raise ValueError(f"{flag} takes a cell as ROW,COL, got {text!r}") from None
-    return row, column
+    return first, second

@@ -1,8 +1,22 @@
 """Print results as tables or as JSON. Users' text is never read as markup or as control codes."""
 
+import codecs
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
+
+SPELT_OUT = "detenv"
+"""An error handler, for an output whose encoding lacks some character."""
+
+_STAND_INS = {"±": "+-", "×": "x", "µ": "u", "─": "-"}
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    lacking = error.object[error.start : error.end]
+    return "".join(_STAND_INS.get(c) or ascii(c)[1:-1] for c in lacking), error.end
+
+
+codecs.register_error(SPELT_OUT, _spell_out)
 
 
 def printable(text: str) -> str:
@@ -36,6 +50,6 @@ def print_table(
 
 def print_json(results: Any) -> None:
     """Strict JSON: a number that is not finite becomes null."""
-    from planners.evaluation.records import strict_json
+    from planners.evaluation.reports import strict_json
 
     print(strict_json(results))

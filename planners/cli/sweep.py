@@ -2,15 +2,23 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Exit, Option
 
-from planners.cli.options import Json, Steps, World, takes_world
+from planners.cli.options import (
+    Alarm,
+    Deterministic,
+    Json,
+    Observer,
+    OnProhibited,
+    RankBy,
+    Steps,
+    World,
+    observer,
+    takes_world,
+)
 from planners.cli.output import print_json, print_table, printable
-
-if TYPE_CHECKING:
-    from planners.sweeps.sweep import Sweep
 
 
 @takes_world
@@ -19,8 +27,8 @@ def sweep(
     agent: Annotated[
         list[str] | None,
         Option(
-            help="A planner (lookahead:horizon=4) or a learner to train (ppo:timesteps=50000). "
-            "Repeat it for more. By default, nominal and a planner that fits."
+            help="A planner (lookahead:horizon=4, or your own module:Class) or a learner to train "
+            "(ppo:timesteps=50000). Repeat it for more. By default, nominal and one that fits."
         ),
     ] = None,
     weights: Annotated[
@@ -33,6 +41,11 @@ def sweep(
     max_detection: Annotated[
         float | None, Option(help="Find the best weights whose detection is within this budget.")
     ] = None,
+    audit: Observer = None,
+    rank_by: RankBy = "adversary",
+    alarm: Alarm = None,
+    deterministic: Deterministic = True,
+    on_prohibited: OnProhibited = None,
     seed: Annotated[int, Option(help="The first seed.")] = 0,
     seeds: Annotated[int, Option(help="How many seeds. Each makes the agent anew.")] = 3,
     episodes: Annotated[
@@ -59,16 +72,20 @@ def sweep(
         "agents": agent or None,
         "weights": list(map(_pair, weights)) if weights else None,
         **{"seed": seed, "seeds": seeds, "episodes": episodes, "steps": steps},
+        **{"rank_by": rank_by, "alarm": alarm},
+        **{"deterministic": deterministic, "on_prohibited": on_prohibited},
         **{"out": out, "workers": workers, "scheduler": scheduler, "progress": True},
     }
 
     import planners
+    from planners.sweeps.points import TABLE_NOTE, table_of
 
-    budget = None
+    budget, problem = None, world.load()
+    keywords["audit"] = observer(audit, problem)
     if max_detection is None:
-        result = planners.sweep(world.load(), **keywords)
+        result = planners.sweep(problem, **keywords)
     else:
-        budget = planners.meet_budget(world.load(), max_detection, **keywords)
+        budget = planners.meet_budget(problem, max_detection, **keywords)
         result = budget.sweep
     failures = (budget or result).failures
 
@@ -83,9 +100,9 @@ def sweep(
             }
         )
     elif result.points:
-        _print_points(
-            f"{world.world}, {seeds} × {result.episodes} episodes; mean ± standard error", result
-        )
+        title = f"{world.world}, {seeds} × {result.episodes} episodes; mean ± standard error"
+        print_table(title, *table_of(result.points), text_columns=2)
+        print(TABLE_NOTE)
         files = ["frontier.csv", "frontier.png", *(["budget.json", "budget.png"] if budget else [])]
         print(printable(f"wrote {', '.join(files)} in {out}"))
         if budget:
@@ -94,31 +111,6 @@ def sweep(
         cells = "1 cell" if len(failures) == 1 else f"{len(failures)} cells"
         print(f"detenv: error: {cells} failed; run the same command to retry", file=sys.stderr)
         raise Exit(1)
-
-
-def _print_points(title: str, result: "Sweep") -> None:
-    from planners.sweeps.points import reward_name
-
-    first, frontier = result.points[0], result.frontier
-    arrival = ["arrives", "steps"] if first.episodic else []
-    digits = 3 if first.episodic else 4  # To fit 80 columns.
-    rows = [
-        [
-            f"{'*' if point in frontier else ' '} {point.agent}",
-            "{:g},{:g}".format(*point.weights),
-            f"{point.reward:.{digits}f}".replace(" ", ""),
-            f"{point.detection_per_step:.{digits}f}".replace(" ", ""),
-            *(
-                [f"{point.arrival_rate.mean:.0%}", f"{point.episode_length.mean:.1f}"]
-                if arrival
-                else []
-            ),
-        ]
-        for point in result.points
-    ]
-    header = ["  agent", "weights", reward_name(first), "detection", *arrival]
-    print_table(title, header, rows, text_columns=2)
-    print("* on the Pareto frontier")
 
 
 def _pair(text: str) -> tuple[float, float]:

@@ -14,7 +14,8 @@ from detenv.problem import Problem
 from planners.agents.belief_graph import checked_nodes
 from planners.agents.functions import batched
 from planners.agents.value_iteration import checked_resolution
-from planners.catalog import PLANNERS, fitting_planner
+from planners.catalog import PLANNERS, check_planner, fitting_planner
+from planners.covert import limits as covert_limits
 from planners.defaults import default_episodes, default_steps
 from planners.evaluation.policies import as_policy
 from planners.evaluation.rollout import play
@@ -48,7 +49,7 @@ class Description:
     states: int
     terminal_states: int
     actions: int
-    observations: int
+    observations: int | None  # None if there are too many to list
     sensor_depends_on_action: bool
     discount: float
     w_nominal: float
@@ -78,7 +79,7 @@ def describe(problem: Problem) -> Description:
         nominal_value=float(model.start @ model.nominal.values),
         tied_states=int(tied.sum()),
         prohibitions=_prohibitions(problem),
-        planners={name: _fit(_PROBES[name], problem) for name in PLANNERS},
+        planners={name: _fit(name, problem) for name in PLANNERS},
         default_planner=fitting_planner(problem),
         default_episodes=default_episodes(problem),
         default_steps=default_steps(problem),
@@ -116,10 +117,11 @@ def _prohibitions(problem: Problem) -> Prohibitions:
     return Prohibitions(None, f"not ruled out, but none turned up in {tried:,} random steps")
 
 
-def _fit(probe: Callable[[Problem], str], problem: Problem) -> Fit:
+def _fit(name: str, problem: Problem) -> Fit:
     try:
-        return Fit(True, probe(problem))
-    except TooLargeError as error:
+        check_planner(name, problem)
+        return Fit(True, _PROBES[name](problem))
+    except ValueError as error:
         return Fit(False, str(error).partition(": use ")[0])
 
 
@@ -144,4 +146,5 @@ _PROBES: dict[str, Callable[[Problem], str]] = {
     "receding-horizon": partial(_probe_search, "receding-horizon", open_loop=True),
     "lookahead": partial(_probe_search, "lookahead", open_loop=False),
     "belief-graph": _probe_belief_graph,
+    "covert": lambda problem: f"up to {covert_limits.checked_nodes(problem):,} nodes by default",
 }

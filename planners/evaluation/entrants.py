@@ -1,158 +1,87 @@
-"""Name the agents of a comparison, and get them ready with every cheap check made first."""
+"""Name the agents of a comparison, and plan their jobs with every cheap check made first."""
 
+import glob
 import os
-import time
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import Any
 
 from detenv import checks
-from detenv.advice import Advice
 from detenv.problem import Problem
-from planners.agents.lookahead import Lookahead
-from planners.agents.planner import Planner
-from planners.catalog import (
-    PLANNERS,
-    check_planner,
-    fitting_planner,
-    is_saved,
-    make_agent,
-    parse_spec,
-)
-from planners.evaluation.evaluate import evaluate
-from planners.evaluation.policies import as_policy
-from planners.rl.algorithms import ALGORITHMS
-from planners.rl.training import learn, new_model, training_length
+from planners.catalog import Recipe, fits, fitting_planner, is_saved, name_of, resolve
+from planners.evaluation.engine import Job
+from planners.evaluation.trial import Trial
 from planners.search.tree import Tree
 
 _QUICK_SEARCH = 2000
 """Operations per decision and state: a search that costs a few hundred updates of the belief."""
 
 
-class Entrant(NamedTuple):
-    """An agent that is ready to play."""
-
-    agent: Any
-    seconds: float | None = None  # to solve or train; None if that happened elsewhere
-    training_seed: int | None = None
-
-
-def default_agents(problem: Problem) -> list[str]:
+def default_agents(problem: Problem, rank_by: str = "adversary") -> list[str]:
     """The nominal agent, the searches as deep as is quick, and any solver that is quick."""
-    tree, n_states = Tree(problem), problem.model.n_states
-    sizes = [tree.size(x, 3) for x in range(0, n_states, max(1, n_states // 8))]
-    depth = "" if fmean(sizes) <= _QUICK_SEARCH * n_states else ":horizon=2"
-    specs = ["nominal", f"receding-horizon{depth}", f"lookahead{depth}"]
+    specs, n_states = ["nominal"], problem.model.n_states
+    if fits("lookahead:horizon=2", problem):
+        tree = Tree(problem)
+        sizes = [tree.size(x, 3) for x in range(0, n_states, max(1, n_states // 8))]
+        depth = "" if fmean(sizes) <= _QUICK_SEARCH * n_states else ":horizon=2"
+        specs += [f"receding-horizon{depth}", f"lookahead{depth}"]
     fitting = fitting_planner(problem)
-    if fitting == "value-iteration":
-        specs.append("value-iteration")
-    if fitting in ("value-iteration", "belief-graph"):
-        specs.append("belief-graph")
-    return specs
+    if not fitting.startswith("lookahead"):
+        specs += [fitting, *["belief-graph"] * (fitting == "value-iteration")]
+    specs += ["covert"] * (rank_by == "informed")
+    return [spec for spec in dict.fromkeys(specs) if fits(spec, problem)]
 
 
-def named(agents: Any) -> dict[str, Any]:
-    """`agents` by name, with paths as strings. Objects of one name are numbered."""
+def named(agents: Any) -> dict[str, list[Any]]:
+    """Each column's agents by name, with paths as strings. Objects of one name are numbered."""
     if isinstance(agents, str) or not isinstance(agents, Iterable):
         raise ValueError(f"agents must be a list of agents or a dict of them, got {agents!r}")
     given = agents.values() if isinstance(agents, Mapping) else agents
-    listed = [os.fspath(agent) if isinstance(agent, os.PathLike) else agent for agent in given]
-    if not listed:
-        raise ValueError("agents is empty: name at least one")
-    names = list(agents) if isinstance(agents, Mapping) else _default_names(listed)
-    checks.names("agents", names, len(listed))
-    return dict(zip(names, listed, strict=True))
+    columns = [
+        [os.fspath(each) if isinstance(each, os.PathLike) else each for each in column]
+        for column in (each if isinstance(each, list | tuple) else [each] for each in given)
+    ]
+    if not (columns and all(columns)):
+        raise ValueError("agents is empty, or a list in it is: name at least one")
+    names = list(agents) if isinstance(agents, Mapping) else _default_names(columns)
+    checks.names("agents", names, len(columns))
+    return dict(zip(names, columns, strict=True))
 
 
-def _default_names(agents: list[Any]) -> list[str]:
-    names = [describe(agent) for agent in agents]
+def _default_names(columns: list[list[Any]]) -> list[str]:
+    names = [name_of(column[0]) for column in columns]
     return [
         name
-        if isinstance(agent, str) or names.count(name) == 1
+        if isinstance(column[0], str) or names.count(name) == 1
         else f"{name} {names[: i + 1].count(name)}"
-        for i, (name, agent) in enumerate(zip(names, agents, strict=True))
+        for i, (name, column) in enumerate(zip(names, columns, strict=True))
     ]
 
 
-def describe(agent: Any) -> str:
-    """A spec as it is, a function by its name, and any other object by its class."""
-    return agent if isinstance(agent, str) else getattr(agent, "__name__", type(agent).__name__)
-
-
-class Lineup:
-    """The agents of a comparison. Building it loads and checks; `prepare` does the long work."""
-
-    def __init__(
-        self,
-        agents: Mapping[str, Any],
-        problem: Problem,
-        *,
-        steps: int | None,
-        seed: int,
-        training_seeds: int,
-        timesteps: int | None,
-    ) -> None:
-        self._problem, self._seeds = problem, range(seed, seed + training_seeds)
-        self._ready: dict[str, list[Entrant]] = {name: [] for name in agents}
-        self._planners: dict[str, str] = {}
-        self._learners: dict[str, tuple[str, int, dict[str, Any]]] = {}
-        for name, agent in agents.items():
-            with blaming_agent(name):
-                if isinstance(agent, str) and not is_saved(agent):
-                    self._add_spec(name, agent, steps, timesteps)
-                else:
-                    agent = make_agent(agent, problem) if isinstance(agent, str) else agent
-                    as_policy(agent, problem)
-                    self._ready[name].append(Entrant(agent))
-
-    def _add_spec(self, name: str, spec: str, steps: int | None, timesteps: int | None) -> None:
-        kind, settings = parse_spec(spec)
-        if checks.choice("agent", kind, [*PLANNERS, *ALGORITHMS]) in PLANNERS:
-            check_planner(spec, self._problem)
-            self._planners[name] = spec
-            return
-        if "seed" in settings:
+def jobs_of(
+    column: list[Any], problem: Problem, trial: Trial, *, seeds: int, timesteps: int | None
+) -> list[Job]:
+    """A job for each agent that came ready, or for each seed from which to make one."""
+    agents = [resolve(agent, problem) for given in column for agent in _matches(given)]
+    if not any(isinstance(agent, Recipe) for agent in agents):
+        for agent in agents:
+            trial.policy_of(agent, problem)
+        return [Job(agent, trial.seed, trial) for agent in agents]
+    recipe, *others = agents
+    if others:
+        raise ValueError("a list holds the seeds of one agent, each trained or solved already")
+    if recipe.learns:
+        if "seed" in recipe.settings:
             raise ValueError("a learner takes its seeds from the comparison's seed")
-        length = training_length(self._problem, kind, settings.pop("timesteps", timesteps))
-        settings = {"steps": steps} | settings
-        new_model(self._problem, kind, seed=self._seeds[-1], **settings)  # Only to check them.
-        self._learners[name] = kind, length, settings
-
-    def prepare(self, *, progress: bool) -> dict[str, list[Entrant]]:
-        """Each agent's entrants: one, or for a learner one per training seed."""
-        problem, ready = self._problem, self._ready
-        # Solve the nominal MDP and load the compiled code on nobody's clock.
-        _warm_up(Lookahead(problem, horizon=1), problem)
-        for name, spec in self._planners.items():
-            with blaming_agent(name):
-                started = time.perf_counter()
-                planner = make_agent(spec, problem, seed=self._seeds[0], progress=progress)
-                ready[name].append(Entrant(planner, time.perf_counter() - started))
-        for entrants in ready.values():
-            if entrants and isinstance(entrants[0].agent, Planner):
-                _warm_up(entrants[0].agent, problem)
-
-        for name, (algo, length, settings) in self._learners.items():
-            for seed in self._seeds:
-                started = time.perf_counter()
-                model = new_model(problem, algo, seed=seed, **settings)
-                learn(model, length, progress=progress)
-                ready[name].append(Entrant(model, time.perf_counter() - started, seed))
-        return ready
+        recipe = replace(recipe, settings={"timesteps": timesteps} | recipe.settings)
+    own_seeds = range(trial.seed, trial.seed + (seeds if recipe.seeded else 1))
+    recipe.check(problem, seed=own_seeds[-1], steps=trial.steps)
+    return [Job(recipe, seed, trial) for seed in own_seeds]
 
 
-@contextmanager
-def blaming_agent(name: str) -> Iterator[None]:
-    """Say which agent a `ValueError` is about, unless it does so already."""
-    try:
-        yield
-    except ValueError as error:
-        if name in str(error):
-            raise
-        kind = checks.TooLargeError if isinstance(error, checks.TooLargeError) else ValueError
-        raise kind(Advice(f"{name}: ", Advice.of(error))) from error
-
-
-def _warm_up(planner: Planner, problem: Problem) -> None:
-    evaluate(planner, problem, episodes=1, steps=1)
+def _matches(agent: Any) -> list[Any]:
+    """The files that a pattern such as "runs/*.zip" stands for."""
+    if not (isinstance(agent, str) and is_saved(agent) and "*" in agent):
+        return [agent]
+    return sorted(glob.glob(agent)) or [agent]  # noqa: PTH207 (Path's takes no absolute pattern)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from detenv.arrays import Floats
+from detenv.backend import next_beliefs
 from detenv.drawing.renderer import RENDER_FPS
 from detenv.drawing.scene import Scene
 from detenv.formats.errors import FilePath
 from detenv.problem import Problem
 from detenv.progress import progress_bar
-from planners.evaluation.policies import as_policy
-from planners.evaluation.rollout import play
+from planners.evaluation.trial import Trial
 
 _MOST_FRAMES = 250
 _LONGEST_SECONDS, _FASTEST_FPS = 15, 20
@@ -28,34 +28,40 @@ class Episode:
     first_belief: Floats
     states: list[int]  # one more than there are steps
     actions: list[int] = field(default_factory=list)  # as the agent chose them
-    observations: list[int] = field(default_factory=list)
+    readings: list[list[int]] = field(default_factory=list)  # after each step
     detections: list[float] = field(default_factory=list)
 
     def scenes(self) -> Iterator[Scene]:
         """The moment after reset, and after each step."""
         model, belief = self.problem.model, self.first_belief
         yield Scene(model, 0, self.states[:1], belief)
-        for step, y in enumerate(self.observations, start=1):
-            belief = self.problem.adversary.update(belief, y)
+        for step, readings in enumerate(self.readings, start=1):
+            [belief], _ = next_beliefs(self.problem.adversary, belief[None], np.array([readings]))
             yield Scene(model, step, self.states[: step + 1], belief)
 
 
 def record_episodes(
-    agent: Any, problem: Problem, *, episodes: int, steps: int, seed: int, progress: bool = False
+    agent: Any, problem: Problem, *, progress: bool = False, **played: Any
 ) -> list[Episode]:
     """The episodes that `evaluate` plays with these arguments."""
     recorded: list[Episode] = []
-    policy = as_policy(agent, problem)
-    with progress_bar("recording", steps, shown=progress) as report:
-        for step in play(policy, problem, episodes=episodes, steps=steps, seed=seed):
+    trial = Trial.checked(problem, **played)
+    with progress_bar("recording", trial.steps, shown=progress) as report:
+        for step in trial.play(trial.policy_of(agent, problem), problem):
             if step.t == 0:
                 starts = zip(step.before.belief, step.before.x.tolist(), strict=True)
                 recorded += [Episode(problem, belief, [x]) for belief, x in starts]
-            columns = step.episodes, step.actions, step.next_x, step.y, step.outcome.detection
+            columns = (
+                step.episodes,
+                step.actions,
+                step.next_x,
+                step.readings,
+                step.outcome.detection,
+            )
             for i, u, x, y, detection in zip(*(column.tolist() for column in columns), strict=True):
                 recorded[i].actions.append(u)
                 recorded[i].states.append(x)
-                recorded[i].observations.append(y)
+                recorded[i].readings.append(y)
                 recorded[i].detections.append(detection)
             report(step.t)
     return recorded

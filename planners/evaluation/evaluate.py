@@ -1,57 +1,20 @@
 """Measure one agent."""
 
-import warnings
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from detenv import checks
-from detenv.advice import Advice, Keyword
 from detenv.arrays import Floats
 from detenv.problem import Problem
 from detenv.progress import progress_bar
-from planners.defaults import default_steps
-from planners.evaluation.audit import Audit, checked_audit, observer_for
-from planners.evaluation.policies import as_policy
-from planners.evaluation.rollout import play
-from planners.statistics import Estimate
+from planners.evaluation.audit import Audit, observer_for
+from planners.evaluation.measures import SIGHTINGS, Measures, Tally
+from planners.evaluation.reports import html_table
+from planners.evaluation.trial import Trial
 
-_MOST_NUMBERS = 10**8
-_MOST_UNCOUNTED = 0.1  # The share of the discounted weight that default steps may leave out.
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Measures:
-    """How an agent did. A figure per step is a total over all episodes, over their steps.
-
-    Attributes:
-        discounted_return: of the env's reward, from reset.
-        reward_per_step: the nominal reward R(x, u), unweighted.
-        detection_per_step: the adversary's belief in the true state.
-        arrival_rate: the share of episodes that reached a terminal state.
-        episode_length: in steps.
-        replaced_per_step: the share of actions that were prohibited, and so replaced.
-        surprised_per_step: the share of steps that surprised the adversary.
-        audit_detection_per_step, audit_surprised_per_step: the same figures for the audit's
-            observer, or None without an audit.
-        seconds_per_decision: the agent's time, with its decisions made in batches.
-    """
-
-    discounted_return: Estimate
-    reward_per_step: Estimate
-    detection_per_step: Estimate
-    arrival_rate: Estimate
-    episode_length: Estimate
-    replaced_per_step: Estimate
-    surprised_per_step: Estimate
-    audit_detection_per_step: Estimate | None = None
-    audit_surprised_per_step: Estimate | None = None
-    seconds_per_decision: float
-
-    def estimates(self) -> dict[str, Estimate]:
-        """Every `Estimate`, by name."""
-        return {name: value for name, value in vars(self).items() if isinstance(value, Estimate)}
+_FIRST = ("discounted_return", "audit_return", "nominal_return", "reward_per_step")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,15 +23,28 @@ class Evaluation(Measures):
 
     Attributes:
         returns: [episodes], each episode's discounted return, for paired comparisons.
-        running_reward, running_detection: [steps], the figure per step over steps 0 to t.
+        audit_returns: the same for `audit_return`, or None.
     """
 
     episodes: int
     steps: int
     seed: int
+    alarm: float | None
+    deterministic: bool
+    on_prohibited: str
     returns: Floats = field(repr=False)
-    running_reward: Floats = field(repr=False)
-    running_detection: Floats = field(repr=False)
+    audit_returns: Floats | None = field(repr=False)
+    _running: Floats = field(repr=False)  # [2, the steps of the longest episode]
+
+    @cached_property
+    def running_reward(self) -> Floats:
+        """[steps], the reward per step over steps 0 to t."""
+        return np.pad(self._running[0], (0, self.steps - self._running.shape[1]), "edge")
+
+    @cached_property
+    def running_detection(self) -> Floats:
+        """[steps], the detection per step over steps 0 to t."""
+        return np.pad(self._running[1], (0, self.steps - self._running.shape[1]), "edge")
 
     def summary(self) -> dict[str, Any]:
         """Everything but the arrays, ready for JSON."""
@@ -78,17 +54,30 @@ class Evaluation(Measures):
             for name, estimate in self.estimates().items()
         }
 
+    def _repr_html_(self) -> str:
+        return html_table(extent(self.episodes, self.steps), HEADER, rows_of(self))
 
-def checked_settings(
-    problem: Problem, episodes: int, steps: int | None, seed: int
-) -> tuple[int, int, int]:
-    """`evaluate`'s episodes, steps and seed, with the default steps filled in."""
-    steps = default_steps(problem) if steps is None else steps
-    return (
-        checks.integer("episodes", episodes, least=1, below=_MOST_NUMBERS),
-        checks.integer("steps", steps, least=1, below=_MOST_NUMBERS),
-        checks.integer("seed", seed),
-    )
+
+HEADER = ("measure", "mean", "standard error")
+
+
+def rows_of(result: Evaluation, *, left_out: tuple[str, ...] = ()) -> list[tuple[str, str, str]]:
+    """The table of an evaluation, under `HEADER`."""
+    estimates = result.estimates()
+    paired = [prefix + name for name in SIGHTINGS for prefix in ("", "audit_")]
+    return [
+        (
+            name.replace("_", " "),
+            f"{estimates[name].mean:.4f}",
+            f"{estimates[name].stderr:.4f}" if result.episodes > 1 else "-",
+        )
+        for name in dict.fromkeys([*_FIRST, *paired, *estimates])
+        if name in estimates and name not in left_out
+    ]
+
+
+def extent(episodes: int, steps: int) -> str:
+    return f"{episodes} episode{'s' * (episodes > 1)} of up to {steps} steps"
 
 
 def evaluate(
@@ -99,86 +88,75 @@ def evaluate(
     steps: int | None = None,
     seed: int = 0,
     audit: Audit | None = None,
+    alarm: float | None = None,
     deterministic: bool = True,
-    on_prohibited: str = "replace",
+    on_prohibited: str | None = None,
     progress: bool = False,
 ) -> Evaluation:
-    """Play `episodes` of at most `steps` steps, with prohibited actions replaced as in the env.
+    """Play `episodes` of at most `steps` steps, and measure them.
 
     Args:
-        agent: a planner, a Stable-Baselines3 model (played deterministically, with masks if it
-            takes them), or a function from one observation to an action.
+        agent: a planner, a Stable-Baselines3 model, a `batched` function, or a function from one
+            observation to an action or to probabilities. A function may also name `mask`, `info`,
+            `random` (a seeded generator) and `memory` (a dict for each episode).
         steps: by default 200, or more for a far target or a discount near 1. If that still
             leaves out a tenth of the discounted weight, there is a `RuntimeWarning`.
         seed: agents evaluated with the same seed meet the same random numbers.
         audit: a second observer, whom the ego did not plan for: any `Adversary` of the same
-            model, or "informed" for one who knows the agent's policy. That one needs a
-            deterministic agent, and asks it about every state it holds possible, at every step.
+            model, or "informed" for one who knows the agent's policy. That one asks the agent
+            about every state it holds possible, at every step.
+        alarm: a level of detection, for `alarm_rate`.
+        deterministic: take the likeliest action of a model, or of a function that gives
+            probabilities. False draws from them. `Covert` and its like always draw.
+        on_prohibited: as in the env. By default "replace", but "allow" for `Covert`.
         progress: show a progress bar on a terminal.
     """
-    policy = as_policy(
-        agent, checks.instance("problem", problem, Problem), deterministic=deterministic
-    )
-    steps_given = steps is not None
-    episodes, steps, seed = checked_settings(problem, episodes, steps, seed)
-    audit = checked_audit(audit, problem)
-    observer = None if audit is None else observer_for(audit, policy, problem)
-
-    totals, by_step, seconds = np.zeros((9, episodes)), np.zeros((3, steps)), 0.0
-    returns, lengths, rewards, detections, arrivals, replaced, surprised = totals[:7]
-    audited = totals[7:]
-    with progress_bar("evaluating", episodes * steps, shown=progress) as report:
-        done = 0
-        for step in play(
-            policy, problem, episodes=episodes, steps=steps, seed=seed, on_prohibited=on_prohibited
-        ):
-            outcome, running = step.outcome, step.episodes
-            returns[running] += problem.model.discount**step.t * outcome.reward
-            lengths[running] += 1
-            rewards[running] += outcome.nominal_reward
-            detections[running] += outcome.detection
-            arrivals[running] += outcome.terminated
-            replaced[running] += outcome.replaced
-            surprised[running] += outcome.surprised
-            if observer:
-                audited[:, running] += observer.watch(step)
-            by_step[:, step.t] += (
-                len(running),
-                outcome.nominal_reward.sum(),
-                outcome.detection.sum(),
-            )
-            seconds += step.seconds
-            done += len(running) + int(outcome.terminated.sum()) * (steps - 1 - step.t)
-            report(done)
-
-    later_weight = problem.model.discount**steps
-    if not steps_given and later_weight * (1 - arrivals.mean()) > _MOST_UNCOUNTED:
-        warnings.warn(
-            Advice(
-                f"episodes were cut off after {steps} steps, and the return leaves out the "
-                f"{later_weight:.0%} of the discounted weight beyond them: pass ",
-                Keyword("steps"),
-                " to count it",
-            ),
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    steps_so_far, reward_so_far, detection_so_far = by_step.cumsum(axis=1)
-    return Evaluation(
+    trial = Trial.checked(
+        problem,
         episodes=episodes,
         steps=steps,
         seed=seed,
-        discounted_return=Estimate.of(returns),
-        reward_per_step=Estimate.of_ratio(rewards, lengths),
-        detection_per_step=Estimate.of_ratio(detections, lengths),
-        arrival_rate=Estimate.of(arrivals),
-        episode_length=Estimate.of(lengths),
-        replaced_per_step=Estimate.of_ratio(replaced, lengths),
-        surprised_per_step=Estimate.of_ratio(surprised, lengths),
-        returns=returns.copy(),
-        running_reward=reward_so_far / steps_so_far,
-        running_detection=detection_so_far / steps_so_far,
-        seconds_per_decision=float(seconds / lengths.sum()),
-        audit_detection_per_step=Estimate.of_ratio(audited[0], lengths) if observer else None,
-        audit_surprised_per_step=Estimate.of_ratio(audited[1], lengths) if observer else None,
+        audit=audit,
+        alarm=alarm,
+        deterministic=deterministic,
+        on_prohibited=on_prohibited,
+    )
+    result = measure(agent, problem, trial, progress=progress)
+    trial.warn_if_cut_off(problem, result.arrival_rate.mean)
+    return result
+
+
+def measure(agent: Any, problem: Problem, trial: Trial, *, progress: bool = False) -> Evaluation:
+    """`evaluate`, with its settings checked already."""
+    policy = trial.policy_of(agent, problem)
+    on_prohibited = trial.rule_for(policy)
+    observer = observer_for(trial.audit, policy, problem, on_prohibited)
+    tally, seconds, done = Tally(problem, trial.episodes, trial.alarm), 0.0, 0
+    by_step = np.zeros((min(trial.steps, 1024), 3))
+    with progress_bar("evaluating", trial.episodes * trial.steps, shown=progress) as report:
+        for step in trial.play(policy, problem):
+            tally.add(step)
+            if observer:
+                tally.add_audit(step, *observer.watch(step))
+            if step.t == len(by_step):
+                by_step = np.vstack([by_step, np.zeros_like(by_step)])
+            outcome, running = step.outcome, len(step.episodes)
+            by_step[step.t] += running, outcome.nominal_reward.sum(), outcome.detection.sum()
+            seconds += step.seconds
+            done += running + int(outcome.terminated.sum()) * (trial.steps - 1 - step.t)
+            report(done)
+
+    so_far = by_step[by_step[:, 0] > 0].cumsum(axis=0).T
+    return Evaluation(
+        episodes=trial.episodes,
+        steps=trial.steps,
+        seed=trial.seed,
+        alarm=trial.alarm,
+        deterministic=trial.deterministic,
+        on_prohibited=on_prohibited,
+        returns=tally.totals["discounted_return"],
+        audit_returns=tally.totals.get("audit_return"),
+        _running=so_far[1:] / so_far[0],
+        seconds_per_decision=float(seconds / so_far[0, -1]),
+        **dict(tally.estimates()),
     )

@@ -7,22 +7,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from detenv.drawing.style import COLORS, new_figure, plain
-from planners.evaluation.comparison import Comparison
-from planners.evaluation.table import headline
+from planners.evaluation.standings import Ranking, headline
 from planners.statistics import Estimate
 
 _AGENT, _AUDIT, _OPTIMUM, _SEED = COLORS[0], COLORS[1], COLORS[2], COLORS[6]
 _LONGEST_NAME = 36
 
 
-def plot_comparison(comparison: Comparison) -> Figure:
+def plot_comparison(comparison: Ranking) -> Figure:
     """Means with their 95% intervals."""
     standings = list(comparison.standings.values())
     figure = new_figure(11, 1.9 + 0.4 * len(standings))
     figure.suptitle(plain(headline(comparison)), fontsize=11)
     on_grid = comparison.problem.model.grid is not None  # Where every step earns the same.
+    by_informed = comparison.settings["rank_by"] == "informed"
     panels = (
-        ("discounted_return", "discounted return"),
+        ("ranked_return", "return against the informed" if by_informed else "discounted return"),
         ("difference_from_best", "paired difference from best"),
         ("episode_length", "steps per episode")
         if on_grid
@@ -45,7 +45,9 @@ def plot_comparison(comparison: Comparison) -> Figure:
     seeds = [(value, i + 0.25) for i, s in enumerate(standings) for value in s.seed_returns]
     if seeds:
         returns.plot(*zip(*seeds, strict=True), "|", color=_SEED, label="one training seed")
-    if comparison.optimum is not None:
+    if comparison.optimum is not None and by_informed:
+        returns.axvline(comparison.optimum[1], color=_OPTIMUM, label="certified upper bound")
+    elif comparison.optimum is not None:
         band = "certified range of the optimum"
         returns.axvspan(*comparison.optimum, color=_OPTIMUM, alpha=0.3, label=band)
         returns.use_sticky_edges = False

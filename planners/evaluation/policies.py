@@ -1,16 +1,19 @@
 """Tell what kind of agent one is, and adapt it to the `Policy` protocol."""
 
 import inspect
+import random
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 
+from detenv import checks
 from detenv.problem import Problem
 from planners.agents.functions import Batched, BatchedPolicy, FunctionPolicy
 from planners.agents.planner import Planner
-from planners.agents.policy import Memory, Policy, Seen, objects
+from planners.agents.policy import Memory, Policy, Seen, checked_probabilities, objects
 from planners.rl.policy import is_model, model_policy
 
 
@@ -27,8 +30,10 @@ def as_policy(agent: Any, problem: Problem, *, deterministic: bool = True) -> Po
             return policy
         if hasattr(agent, "remember") and hasattr(agent, "probabilities"):
             return _RandomisedPolicy(agent, problem)
-        if isinstance(agent, Planner):
-            return _PlannerPolicy(agent)
+        if isinstance(agent, Planner) and not _rewrites(agent, "predict"):
+            if not _rewrites(agent, "act"):
+                return _PlannerPolicy(agent)
+            return FunctionPolicy(agent.act, n_actions, deterministic)
         if is_model(agent):
             return model_policy(agent, problem, deterministic=deterministic)
         if hasattr(agent, "predict"):
@@ -57,25 +62,33 @@ class _PlannerPolicy(Policy):
 
 
 class _RandomisedPolicy(Policy):
-    """An agent with `remember(memory, y)` and `probabilities(memory)`, [X, U]."""
+    """An agent with `remember(memory, y)` and `probabilities(memory)`, or their batched forms."""
 
     def __init__(self, agent: Any, problem: Problem) -> None:
         self._agent, self._model = agent, problem.model
+        self.on_prohibited = getattr(agent, "on_prohibited", "replace")
+        # Batched forms serve unless a subclass has rewritten the plain ones over them.
+        names = {"remember", "probabilities"}
+        nearest = next((vars(k) for k in type(agent).__mro__ if names & vars(k).keys()), {})
+        self._batched = "remember_batch" in nearest
 
     def remember(self, memory: Memory, seen: Seen) -> Memory:
-        before = [None] * len(seen.x) if memory is None else memory[0]
-        ys = seen.readings.copy() if self._model.n_observations is None else seen.y.tolist()
-        after = [self._agent.remember(own, y) for own, y in zip(before, ys, strict=True)]
-        return objects(after), objects([self._table(own) for own in after])
-
-    def _table(self, memory: Any) -> Any:
-        table = np.asarray(self._agent.probabilities(memory), np.float64)
-        if table.shape != (shape := (self._model.n_states, self._model.n_actions)):
-            raise ValueError(f"the agent's probabilities must be {shape}, got {table.shape}")
-        return table
+        agent, model, before = self._agent, self._model, memory and memory[0]
+        if self._batched:
+            after = agent.remember_batch(before, seen.y)
+            return after, agent.probabilities_batch(after)
+        ys = seen.readings.copy() if model.n_observations is None else seen.y.tolist()
+        after = list(map(agent.remember, [None] * len(ys) if before is None else before, ys))
+        tables = checks.floats("the agent's probabilities", list(map(agent.probabilities, after)))
+        if tables.shape[1:] != (shape := (model.n_states, model.n_actions)):
+            raise ValueError(f"the agent's probabilities must be {shape}, got {tables.shape[1:]}")
+        return objects(after), checked_probabilities(tables)
 
     def choose(self, memory: Memory, seen: Seen) -> Any:
-        return np.array([table[x] for table, x in zip(memory[1], seen.x.tolist(), strict=True)])
+        return memory[1][np.arange(len(seen.x)), seen.x]
+
+    def tables(self, memory: Memory) -> Any:
+        return memory[1]
 
 
 class _PredictPolicy(Policy):
@@ -113,6 +126,11 @@ class _PredictPolicy(Policy):
         return np.ravel(actions), state
 
 
+def _rewrites(planner: Planner, method: str) -> bool:
+    """Whether a user's subclass has its own `method`, which `decide` would bypass."""
+    return not getattr(planner, method).__module__.startswith("planners.")
+
+
 def _is_network(agent: Any) -> bool:
     """Whether it is a torch module that was not written to take an observation."""
     torch = sys.modules.get("torch")
@@ -128,3 +146,18 @@ def _check_sizes(own: Problem, problem: Problem) -> None:
             f"the agent was made for another problem: it has {made.n_states} states and "
             f"{made.n_actions} actions, and this one has {model.n_states} and {model.n_actions}"
         )
+
+
+@contextmanager
+def seeded_globals(seed: int | None) -> Iterator[None]:
+    """Seed the global generators for a while, so that a function that draws from them repeats."""
+    with ExitStack() as stack:
+        if seed is not None:
+            stack.callback(random.setstate, random.getstate())
+            stack.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
+            random.seed(seed)
+            np.random.seed(seed % 2**32)  # noqa: NPY002
+            if torch := sys.modules.get("torch"):
+                stack.callback(torch.set_rng_state, torch.get_rng_state())
+                torch.default_generator.manual_seed(seed % 2**63)
+        yield

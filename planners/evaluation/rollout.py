@@ -1,6 +1,5 @@
 """The one loop that plays episodes."""
 
-import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,15 +7,12 @@ import numpy as np
 
 from detenv import checks
 from detenv.arrays import Floats, Ints
-from detenv.envs.copies import Copies
-from detenv.kernels.episode import Outcome
-from detenv.kernels.streams import Streams
+from detenv.backend import Copies, Outcome, Streams, clock
 from detenv.problem import Problem
-from planners.agents.policy import Memory, Policy, Seen, rows_of
+from planners.agents.policy import Memory, Policy, Seen, checked_probabilities, rows_of
 
 _BATCH_ENTRIES = 2**22
 _MOST_COPIES = 4096
-_SUM_TOLERANCE = 1e-4
 
 
 class Transition(NamedTuple):
@@ -66,19 +62,19 @@ def play(
         running, actions = np.arange(count, dtype=np.uint32), np.zeros(count, np.int64)
         now, memory = copies.now, None
         for t in range(steps):
-            fields = now.x, now.belief, now.mask, now.y, now.y[:, None]
+            fields = now.x, now.belief, now.mask, now.y, now.readings
             x, belief, mask, y, readings = (field.take(running, axis=0) for field in fields)
             seen = Seen(t, x, belief, mask, y, readings, random)
-            started = time.perf_counter()
+            started = clock()
             memory = policy.remember(memory, seen)
             chosen = choice = choice_of(policy, memory, seen)
-            seconds = time.perf_counter() - started
+            seconds = clock() - started
             if choice.ndim == 2:
                 roll(running, rolls)
                 chosen = _drawn(choice, rolls[running, 0])
             actions[running] = chosen
             outcome = Outcome._make([part.take(running) for part in copies.step(actions, running)])
-            after = now.x[running], now.y[running], now.y[running, None]
+            after = now.x[running], now.y[running], now.readings[running]
             numbers = running.astype(np.int64) + first
             yield Transition(t, numbers, seen, memory, choice, chosen, outcome, *after, seconds)
             if outcome.terminated.all():
@@ -99,10 +95,7 @@ def choice_of(policy: Policy, memory: Memory, seen: Seen) -> Any:
     choice = checks.floats("the agent's probabilities", choice)
     if choice.shape != shape:
         raise ValueError(f"the agent's probabilities must be {shape}, got {choice.shape}")
-    sums = choice.sum(axis=1, keepdims=True)
-    if not (choice.min() >= 0 and np.abs(sums - 1).max() <= _SUM_TOLERANCE):
-        raise ValueError("the agent's probabilities must be at least 0, and each row must sum to 1")
-    return choice / sums
+    return checked_probabilities(choice)
 
 
 def _drawn(probabilities: Floats, rolls: Floats) -> Ints:

@@ -22,7 +22,8 @@ def distance_from_optimum(
     tail = worst_tail(problem, steps)
     mean = discounted_return.mean + (1 - arrival_rate.mean) * tail
     # Adding the margins covers any correlation between the two means.
-    distance = upper - mean + discounted_return.margin + abs(tail) * arrival_rate.margin
+    arrival_margin = Estimate(**vars(arrival_rate)).margin  # As a mean, like the return.
+    distance = upper - mean + discounted_return.margin + abs(tail) * arrival_margin
     return 0.0 if distance < 0 else distance
 
 

@@ -8,7 +8,9 @@ from itertools import zip_longest
 
 from rich.cells import cell_len
 
-from planners.evaluation.comparison import Comparison, Standing
+from planners.evaluation.measures import SIGHTINGS
+from planners.evaluation.reports import html_table
+from planners.evaluation.standings import Ranking, Standing, headline
 from planners.evaluation.suboptimality import CONFIDENCE
 from planners.statistics import Estimate
 
@@ -19,7 +21,7 @@ Measure = tuple[str, Callable[[Standing], str]]
 Column = tuple[list[str], list[str]]  # the lines of its heading, and its cells
 
 
-def tabulate(comparison: Comparison, *, width: float = math.inf) -> str:
+def tabulate(comparison: Ranking, *, width: float = math.inf) -> str:
     """The table and its notes. To fit `width`, names wrap, and then agents move to more blocks."""
     labels, cells = zip(*_measures(comparison), strict=True)
     first: Column = [""], list(labels)
@@ -41,17 +43,13 @@ def tabulate(comparison: Comparison, *, width: float = math.inf) -> str:
     return "\n\n".join([title, *map(_block, blocks), "\n".join(notes)])
 
 
-def headline(comparison: Comparison) -> str:
-    """The world, if it has a name, the weights and the episodes."""
-    settings = comparison.settings
-    return (
-        f"{settings.get('world', comparison.problem.model)}, weights ({settings['w_nominal']:g}, "
-        f"{settings['w_detection']:g}), {settings['episodes']} episodes of up to "
-        f"{settings['steps']} steps"
-    )
+def as_html(comparison: Ranking) -> str:
+    standings = comparison.standings
+    rows = [[label, *map(cell, standings.values())] for label, cell in _measures(comparison)]
+    return html_table(headline(comparison), ["", *standings], rows, _notes(comparison))
 
 
-def _measures(comparison: Comparison) -> Iterator[Measure]:
+def _measures(comparison: Ranking) -> Iterator[Measure]:
     standings, best = comparison.standings.values(), comparison[comparison.best]
     number = _format_for(max(abs(standing.discounted_return.mean) for standing in standings))
 
@@ -61,8 +59,12 @@ def _measures(comparison: Comparison) -> Iterator[Measure]:
     def seed(pick: Callable[[list[float]], float]) -> Callable[[Standing], str]:
         return lambda s: number(pick(s.seed_returns)) if len(s.runs) > 1 else ""
 
-    yield "discounted return", lambda s: number(s.discounted_return.mean)
-    yield "  95% interval", lambda s: margin(s.discounted_return)
+    informed = comparison.settings["rank_by"] == "informed"
+    yield (
+        "informed return" if informed else "discounted return",
+        lambda s: number(s.ranked_return.mean),
+    )
+    yield "  95% interval", lambda s: margin(s.ranked_return)
     if any(len(standing.runs) > 1 for standing in standings):
         yield "  worst seed", seed(min)
         yield "  best seed", seed(max)
@@ -73,11 +75,16 @@ def _measures(comparison: Comparison) -> Iterator[Measure]:
     yield "  95% interval", lambda s: "" if s is best else margin(s.difference_from_best)
     if comparison.optimum is not None:
         yield "optimum within*", lambda s: number(s.distance_from_optimum)
+    if best.audit_return:
+        other = "discounted_return" if informed else "audit_return"
+        label = "return by the adversary" if informed else "return by the audit"
+        yield label, lambda s: number(getattr(s, other).mean)
     reward = _format_for(max(abs(standing.reward_per_step.mean) for standing in standings))
     yield "reward per step", lambda s: reward(s.reward_per_step.mean)
-    yield "detection per step", _mean_of("detection_per_step", ".3f")
-    if comparison.settings["audit"] is not None:
-        yield "  by the audit", _mean_of("audit_detection_per_step", ".3f")
+    for name, (label, spec) in SIGHTINGS.items():
+        for shown, measure in ((label, name), ("  by the audit", f"audit_{name}")):
+            if getattr(best, measure):
+                yield shown, _mean_of(measure, spec)
     if comparison.problem.model.terminal:
         yield "arrival rate", _mean_of("arrival_rate", ".1%")
         yield "steps per episode", _mean_of("episode_length", ".1f")
@@ -89,28 +96,35 @@ def _measures(comparison: Comparison) -> Iterator[Measure]:
     yield "time per decision", lambda s: _duration(s.seconds_per_decision)
 
 
-def _notes(comparison: Comparison) -> Iterator[str]:
+def _notes(comparison: Ranking) -> Iterator[str]:
     settings = comparison.settings
     if comparison.optimum is not None:
         lower, upper = comparison.optimum
+        most = math.ceil(upper * 1e4) / 1e4
+        where = (
+            f"lie in [{math.floor(lower * 1e4) / 1e4}, {most}]"
+            if lower > -math.inf
+            else f"be at most {most}"
+        )
         yield (
             f"* Statistical, at {CONFIDENCE:.1%} confidence for each agent: the most by which its "
             f"return falls short of the optimum, allowing for the worst after step "
-            f"{settings['steps']}. The optimum is certified to lie in "
-            f"[{math.floor(lower * 1e4) / 1e4}, {math.ceil(upper * 1e4) / 1e4}]."
+            f"{settings['steps']}. The optimum is certified to {where}."
         )
-    if any(standing.seed_returns for standing in comparison.standings.values()):
-        seeds = settings["training_seeds"]
-        yield (
-            f"A learner's figures are means over {seeds} training seeds, whose spread is in its "
-            "intervals."
-            if seeds > 1
-            else "Each learner was trained once: its intervals leave out the luck of training."
-        )
+    seeds = {len(standing.seed_returns) for standing in comparison.standings.values()} - {0}
+    if counts := " or ".join(map(str, sorted(seeds - {1}))):
+        yield f"Figures are means over an agent's {counts} seeds, whose spread is in its intervals."
+    if 1 in seeds:
+        yield "An agent that depends on a seed was made once: its intervals leave out that luck."
+    if settings["alarm"] is not None:
+        yield f"An episode raises the alarm if its detection reaches {settings['alarm']:g}."
     if len(comparison.standings) > 1:
         yield "Differences are paired: all agents met the same random numbers."
     if settings["audit"] == "informed":
-        yield "The audit's observer knows each agent's policy."
+        ranked = " The informed return charges detection at its belief."
+        yield "The audit's observer knows each agent's policy." + ranked * (
+            settings["rank_by"] == "informed"
+        )
     elif settings["audit"] is not None:
         given = (
             f"{key}={value}" if isinstance(value, str | float) else f"its own {key}"

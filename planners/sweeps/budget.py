@@ -9,11 +9,20 @@ from typing import TYPE_CHECKING, Any
 from detenv import checks
 from detenv.formats.errors import FilePath
 from detenv.problem import Problem
-from planners.evaluation.records import write_json
+from planners.evaluation.audit import Audit
+from planners.evaluation.reports import html_table, write_json
 from planners.sweeps.cells import Failure, spell_weights
-from planners.sweeps.points import Point, reward_name, row_of, seldom_arrives
+from planners.sweeps.points import (
+    TABLE_NOTE,
+    Point,
+    detection_name,
+    reward_name,
+    row_of,
+    seldom_arrives,
+    table_of,
+)
 from planners.sweeps.runner import Runner, running
-from planners.sweeps.settings import Candidate, Settings
+from planners.sweeps.settings import Candidate
 from planners.sweeps.sweep import Sweep, sweep_grid
 from planners.sweeps.weights import caution, weights_between
 
@@ -52,6 +61,10 @@ class Budget:
         ]
         return "\n".join([*turned_down, self._verdict()])
 
+    def _repr_html_(self) -> str | None:
+        points = [*self.sweep.points, *self.refined]
+        return html_table(str(self), *table_of(points), [TABLE_NOTE]) if points else None
+
     def _verdict(self) -> str:
         budget = f"a detection of at most {self.max_detection:g}"
         if self.best:
@@ -61,7 +74,7 @@ class Budget:
         if self.lowest is None:
             return f"Nothing could be measured against {budget}."
         lowest = f"The lowest was {_name(self.lowest)}: {_figures(self.lowest)}."
-        if self.lowest.detection_per_step.mean > self.max_detection:
+        if self.lowest.detection.mean > self.max_detection:
             return f"None of the agents and weights tried meets {budget}.\n{lowest}"
         return (
             f"None of the agents and weights tried could be confirmed to meet {budget}.\n{lowest}\n"
@@ -72,6 +85,7 @@ class Budget:
         """The contents of budget.json."""
         return {
             "max_detection": self.max_detection,
+            "rank_by": self.lowest and self.lowest.rank_by,
             "met": self.best is not None,
             "best": self.best and row_of(self.best),
             "lowest": self.lowest and row_of(self.lowest),
@@ -91,12 +105,17 @@ def meet_budget(
     problem: Problem,
     max_detection: float,
     *,
-    agents: Iterable[str] | None = None,
+    agents: Iterable[Any] | None = None,
     weights: Iterable[tuple[float, float]] | None = None,
     seed: int = 0,
     seeds: int = 3,
     episodes: int | None = None,
     steps: int | None = None,
+    audit: Audit | None = None,
+    rank_by: str = "adversary",
+    alarm: float | None = None,
+    deterministic: bool = True,
+    on_prohibited: str | None = None,
     out: FilePath | None = None,
     workers: int | None = None,
     scheduler: Any = None,
@@ -109,21 +128,11 @@ def meet_budget(
     of many favours the lucky, so the winner must meet it again on fresh seeds; if it does not,
     the search goes on with a wider margin. A winner that seldom arrives gives a `RuntimeWarning`.
     """
+    arguments = {name: value for name, value in locals().items() if name != "max_detection"}
     max_detection = checks.number("max_detection", max_detection)
     if not 0 <= max_detection <= 1:
         raise ValueError(f"max_detection is a probability, from 0 to 1, got {max_detection:g}")
-    settings = Settings.checked(
-        problem,
-        agents=agents,
-        weights=weights,
-        seed=seed,
-        seeds=seeds,
-        episodes=episodes,
-        steps=steps,
-    )
-    with running(
-        problem, settings, out=out, workers=workers, scheduler=scheduler, progress=progress
-    ) as runner:
+    with running(**arguments) as runner:
         budget = search(runner, sweep_grid(runner), max_detection)
         if runner.folder and budget.lowest:
             from detenv.drawing.style import save_figure
@@ -166,7 +175,7 @@ def search(runner: Runner, grid: Sweep, max_detection: float) -> Budget:
     return Budget(
         max_detection=max_detection,
         best=best,
-        lowest=min(points, key=lambda point: point.detection_per_step.mean, default=None),
+        lowest=min(points, key=lambda point: point.detection.mean, default=None),
         sweep=grid,
         refined=tuple(points[len(grid.points) :]),
         unconfirmed=tuple(unconfirmed),
@@ -197,7 +206,7 @@ def _crossings(points: list[Point], limits: dict[str, float]) -> list[Candidate]
 
 
 def _upper(point: Point) -> float:
-    return point.detection_per_step.interval[1]
+    return point.detection.interval[1]
 
 
 def _name(point: Point) -> str:
@@ -205,5 +214,5 @@ def _name(point: Point) -> str:
 
 
 def _figures(point: Point) -> str:
-    figures = f"detection {point.detection_per_step}, {reward_name(point)} {point.reward}"
+    figures = f"{detection_name(point)} {point.detection}, {reward_name(point)} {point.reward}"
     return f"{figures}, arrival rate {point.arrival_rate.mean:.1%}" if point.episodic else figures

@@ -1,6 +1,7 @@
 """Run cells on a Dask cluster. Scheduling, retries and the loss of workers are Dask's affair."""
 
 import pickle
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -8,14 +9,18 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from detenv.problem import Problem
-from planners.sweeps.cells import Cell, Finished, RunCells, cause_of, run_cell
+from planners.evaluation.engine import Job
+from planners.evaluation.workers import Task, Workers
+from planners.rl.extra import needing_rl_extra
 
 _RETRIES = 2
 _CONNECT_SECONDS = 10
+# Learners and sampling functions draw from global generators, which a worker's threads share.
+_ALONE = threading.Lock()
 
 
 @contextmanager
-def dask_workers(problem: Problem, scheduler: Any) -> Iterator[RunCells]:
+def dask_workers(problem: Problem, scheduler: Any) -> Iterator[Workers]:
     """The workers of `scheduler`: an address, or a `Client`, which is left open."""
     distributed = _import_distributed()
     with ExitStack() as stack:
@@ -37,10 +42,10 @@ def dask_workers(problem: Problem, scheduler: Any) -> Iterator[RunCells]:
         held = [shared]
         stack.callback(lambda: [future.release() for future in held])
 
-        def run(cells: Sequence[Cell]) -> Iterator[Finished]:
+        def run(task: Task, jobs: Sequence[Job]) -> Iterator[tuple[int, Any]]:
             futures = {
-                client.submit(run_cell, shared, cell, retries=_RETRIES, pure=False): cell
-                for cell in cells
+                client.submit(run_cell, task, shared, _Opaque(job), retries=_RETRIES, pure=False): i
+                for i, job in enumerate(jobs)
             }
             held.extend(futures)
             for future in distributed.as_completed(futures, loop=client.loop):
@@ -49,10 +54,31 @@ def dask_workers(problem: Problem, scheduler: Any) -> Iterator[RunCells]:
                 except CancelledError as error:
                     raise ConnectionError(f"the Dask cluster dropped the sweep: {error}") from None
                 except Exception as error:
-                    result = cause_of(error)
+                    result = error
                 yield futures[future], result
 
         yield run
+
+
+class _Opaque:
+    """Keeps Dask from looking for tasks inside a job."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+
+
+def run_cell(task: Task, problem: Problem, sealed: _Opaque) -> Any:
+    """Do the task as a local worker would, with one thread and the global generators to itself."""
+    job = sealed.job
+    with ExitStack() as stack:
+        if job.agent.learns or not job.trial.deterministic:
+            stack.enter_context(_ALONE)
+        if job.agent.learns:
+            with needing_rl_extra():
+                import torch
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)  # Sums split over threads round differently.
+        return task(problem, job)
 
 
 def _connect(distributed: Any, address: str) -> Any:

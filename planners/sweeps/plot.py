@@ -14,7 +14,14 @@ from matplotlib.transforms import Bbox
 from detenv.drawing.style import COLORS, new_figure, plain
 from planners.sweeps.agents import ignores_weights
 from planners.sweeps.cells import spell_weights
-from planners.sweeps.points import USUAL_ARRIVAL, Point, pareto, reward_name, seldom_arrives
+from planners.sweeps.points import (
+    USUAL_ARRIVAL,
+    Point,
+    detection_name,
+    pareto,
+    reward_name,
+    seldom_arrives,
+)
 
 _INK, _PALE = "#333333", "#d4d4d4"
 _MARKERS = "os^Dv<>"
@@ -66,7 +73,7 @@ def plot_frontier(
     top.set_title(note, loc="right", fontsize=8, color="#666666")
     top.set_ylabel(reward_name(points[0]) + (", discounted" if episodic else ""))
     top.margins(x=0.1, y=0.08)
-    panels[-1].set_xlabel("detection per step")
+    panels[-1].set_xlabel(f"{detection_name(points[0])} per step")
     if episodic:
         panels[1].set(ylabel="arrival rate", ylim=(-0.12, 1.12))
         panels[1].yaxis.set_major_formatter(PercentFormatter(1))
@@ -78,11 +85,14 @@ def plot_frontier(
 
 def _draw_points(axes: Axes, points: Sequence[Point], measure: str, look: dict[str, Any]) -> None:
     for point in points:
-        x, y = point.detection_per_step, getattr(point, measure)
+        x, y = point.detection, getattr(point, measure)
         fill = "white" if seldom_arrives(point) else look["color"]
         across = x.margin if measure == "reward" else None
         bars: dict[str, Any] = {"ecolor": to_rgba(look["color"], 0.5), "elinewidth": 1}
-        axes.errorbar(x.mean, y.mean, y.margin, across, mfc=fill, **look | bars)
+        low, high = y.interval
+        axes.errorbar(
+            x.mean, y.mean, [[y.mean - low], [high - y.mean]], across, mfc=fill, **look | bars
+        )
 
 
 def _label_weights(
@@ -117,4 +127,4 @@ def _label_weights(
 
 
 def _place(point: Point) -> tuple[float, float]:
-    return point.detection_per_step.mean, point.reward.mean
+    return point.detection.mean, point.reward.mean

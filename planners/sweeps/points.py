@@ -1,36 +1,37 @@
-"""Pool cells into points, and find the Pareto frontier."""
+"""The points of a sweep, and their Pareto frontier."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
-import numpy as np
-
+from planners.evaluation.engine import Weights
+from planners.evaluation.measures import Sightings
 from planners.statistics import Estimate
-from planners.sweeps.agents import depends_on_seed
-from planners.sweeps.cells import Measures, Weights, spell_weights
+from planners.sweeps.cells import spell_weights
 
-MEASURES = (
+# In the order of their columns.
+_FIRST = (
     "reward_per_step",
     "nominal_return",
     "detection_per_step",
     "arrival_rate",
     "episode_length",
 )
+MEASURES = tuple(dict.fromkeys([*_FIRST, *(f.name for f in fields(Sightings)), "audit_return"]))
 USUAL_ARRIVAL = 0.9
+TABLE_NOTE = "* on the Pareto frontier; right: how often the likeliest state is the true one"
 
 
 @dataclass(frozen=True, repr=False)
-class Point:
+class Point(Sightings):
     """One agent at one pair of weights. Each figure is a mean over its seeds.
 
     Attributes:
         weights: (w_nominal, w_detection).
         seeds: how many finished.
         episodic: whether the world has terminal states.
-        nominal_return: the discounted sum of the unweighted reward R(x, u), from reset.
-        reward_per_step, detection_per_step, arrival_rate, episode_length: as in `Evaluation`.
+        rank_by: whose `detection` counts, the "adversary"'s or the "informed" observer's.
+        The others are as in `Evaluation`.
     """
 
     agent: str
@@ -39,9 +40,16 @@ class Point:
     episodic: bool
     reward_per_step: Estimate
     nominal_return: Estimate
-    detection_per_step: Estimate
     arrival_rate: Estimate
     episode_length: Estimate
+    audit_return: Estimate | None = None
+    rank_by: str = "adversary"
+
+    @property
+    def detection(self) -> Estimate:
+        """Per step, by the observer whom the sweep ranks by."""
+        informed = self.rank_by == "informed" and self.audit_detection_per_step
+        return informed or self.detection_per_step
 
     @property
     def reward(self) -> Estimate:
@@ -54,7 +62,7 @@ class Point:
     def __repr__(self) -> str:
         return (
             f"<Point: {self.agent} at weights {spell_weights(self.weights)}, "
-            f"reward {self.reward}, detection {self.detection_per_step}>"
+            f"reward {self.reward}, detection {self.detection}>"
         )
 
 
@@ -66,18 +74,15 @@ def reward_name(point: Point) -> str:
     return "nominal return" if point.episodic else "reward per step"
 
 
-def pool(agent: str, weights: Weights, cells: Sequence[Measures], *, episodic: bool) -> Point:
-    """The point that one cell for each seed makes."""
-    seeded = depends_on_seed(agent)
-    figures = {name: _pooled([cell[name] for cell in cells], seeded) for name in MEASURES}
-    return Point(agent, weights, len(cells), episodic, **figures)
+def detection_name(point: Point) -> str:
+    return "informed detection" if point.rank_by == "informed" else "detection"
 
 
 def pareto(points: Sequence[Point]) -> list[Point]:
     """The points that no other beats on both means, from the least detected to the most."""
 
     def gains(point: Point) -> tuple[float, float]:
-        return -point.detection_per_step.mean, point.reward.mean
+        return -point.detection.mean, point.reward.mean
 
     frontier: list[Point] = []
     for point in sorted(points, key=gains, reverse=True):
@@ -92,15 +97,32 @@ def row_of(point: Point) -> dict[str, Any]:
     w_nominal, w_detection = point.weights
     row = {"agent": point.agent, "w_nominal": w_nominal, "w_detection": w_detection}
     for name in MEASURES:
-        estimate = getattr(point, name)
-        row |= {name: estimate.mean, f"{name}_stderr": estimate.stderr}
+        if estimate := getattr(point, name):
+            row |= {name: estimate.mean, f"{name}_stderr": estimate.stderr}
     return row | {"seeds": point.seeds}
 
 
-def _pooled(estimates: Sequence[Estimate], seeded: bool) -> Estimate:
-    """Seeds play independent episodes. If they make other agents too, their spread may say more."""
-    over_seeds = Estimate.of(np.array([estimate.mean for estimate in estimates]))
-    stderr = math.sqrt(math.fsum(estimate.stderr**2 for estimate in estimates)) / len(estimates)
-    if seeded and over_seeds.stderr > stderr:
-        return over_seeds
-    return Estimate(over_seeds.mean, stderr, sum(estimate.samples for estimate in estimates))
+def table_of(points: Sequence[Point]) -> tuple[list[str], list[list[str]]]:
+    """A header and rows, with the chief measures. The CSV has them all."""
+    first, frontier = points[0], pareto(points)
+    spec, own = ".3f" if first.episodic else ".4f", "audit_" * (first.rank_by == "informed")
+    other = {"": "by audit", "audit_": "by adversary"}[own]
+    columns = {
+        other: ("detection_per_step" if own else "audit_detection_per_step", ".3f"),
+        "right": (f"{own}guess_accuracy", ".0%"),
+        "alarms": (f"{own}alarm_rate", ".0%"),
+        "goal known": (f"{own}goal_known_after", ".1f"),
+    }
+    if first.episodic:
+        columns |= {"arrives": ("arrival_rate", ".0%"), "steps": ("episode_length", ".1f")}
+    columns = {k: v for k, v in columns.items() if all(getattr(p, v[0]) for p in points)}
+    rows = [
+        [
+            f"{'*' if point in frontier else ' '} {point.agent}",
+            "{:g},{:g}".format(*point.weights),
+            *(format(each, spec).replace(" ", "") for each in (point.reward, point.detection)),
+            *(format(getattr(point, name).mean, form) for name, form in columns.values()),
+        ]
+        for point in points
+    ]
+    return ["  agent", "weights", reward_name(first), detection_name(first), *columns], rows

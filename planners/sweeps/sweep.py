@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from detenv.formats.errors import FilePath
 from detenv.problem import Problem
-from planners.evaluation.records import write_csv
+from planners.evaluation.audit import Audit
+from planners.evaluation.reports import html_table, write_csv
 from planners.sweeps.cells import Failure
-from planners.sweeps.points import Point, pareto, row_of
+from planners.sweeps.points import TABLE_NOTE, Point, pareto, row_of, table_of
 from planners.sweeps.runner import Runner, running
-from planners.sweeps.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,16 +47,25 @@ class Sweep:
 
         return plot_frontier(self.points)
 
+    def _repr_html_(self) -> str | None:
+        title = f"{self.episodes} episodes for each seed; mean ± standard error"
+        return html_table(title, *table_of(self.points), [TABLE_NOTE]) if self.points else None
+
 
 def sweep(
     problem: Problem,
     *,
-    agents: Iterable[str] | None = None,
+    agents: Iterable[Any] | None = None,
     weights: Iterable[tuple[float, float]] | None = None,
     seed: int = 0,
     seeds: int = 3,
     episodes: int | None = None,
     steps: int | None = None,
+    audit: Audit | None = None,
+    rank_by: str = "adversary",
+    alarm: float | None = None,
+    deterministic: bool = True,
+    on_prohibited: str | None = None,
     out: FilePath | None = None,
     workers: int | None = None,
     scheduler: Any = None,
@@ -69,30 +78,20 @@ def sweep(
 
     Args:
         problem: its own weights play no part.
-        agents: planners ("lookahead:horizon=4") and learners ("ppo:timesteps=50000"), by name.
-            By default "nominal", and a planner that fits.
+        agents: planners ("lookahead:horizon=4") and learners ("ppo:timesteps=50000"), by name;
+            or your own planners, by class or import path. By default "nominal", and one that fits.
         weights: (w_nominal, w_detection) pairs. By default a range, from (1, 0) to (0, 1).
         seed, seeds: the sweep uses `seeds` of them, counting up from `seed`.
         episodes: for each seed. By default 500, or fewer on a large world.
-        steps: as in `evaluate`.
+        steps, audit, alarm, deterministic, on_prohibited: as in `evaluate`.
+        rank_by: "informed" adds that audit, and draws the frontier by its detection.
         out: a folder for frontier.csv, frontier.png and each cell as it finishes. The same call
             resumes from it, and one with other settings is refused.
         workers: how many local processes to use; by default, one a core.
         scheduler: the address of a Dask scheduler, or a `Client`, in place of local processes.
         progress: show a progress bar on a terminal.
     """
-    settings = Settings.checked(
-        problem,
-        agents=agents,
-        weights=weights,
-        seed=seed,
-        seeds=seeds,
-        episodes=episodes,
-        steps=steps,
-    )
-    with running(
-        problem, settings, out=out, workers=workers, scheduler=scheduler, progress=progress
-    ) as runner:
+    with running(**locals()) as runner:
         return sweep_grid(runner)
 
 

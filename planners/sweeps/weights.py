@@ -9,7 +9,7 @@ import numpy as np
 
 from detenv import checks
 from detenv.model import Model
-from planners.sweeps.cells import Weights
+from planners.evaluation.engine import Weights
 
 _DEFAULT_SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95)
 _CLOSEST_SHARES = 1e-9

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import detenv
-from planners.agents.catalog import PLANNERS, make_agent
-from planners.describe import describe
+from planners.catalog import PLANNERS, make_agent
+from planners.evaluation.describe import describe
 
 OPEN_ROOM = "S.R\n...\n..T\n"
 

@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import pytest
@@ -54,9 +55,11 @@ def test_its_json_is_enough_to_repeat_it(cli, tmp_path):
 
 def test_a_grid_shows_arrivals_and_the_audit(cli):
     result = cli("compare", "radar-grid", "--agent", "nominal", "--audit", "informed")
-    rows = dict(line.strip().rsplit(None, 1) for line in result.out.splitlines()[4:15])
-    assert rows["arrival rate"] == "100.0%"
-    assert rows["by the audit"] == rows["detection per step"]
+    rows = [line.strip().rsplit(None, 1) for line in result.out.split("\n\n")[1].splitlines()[2:]]
+    assert ["arrival rate", "100.0%"] in rows
+    audited = [(above, own) for above, own in itertools.pairwise(rows) if own[0] == "by the audit"]
+    assert [above[0] for above, _ in audited][::3] == ["detection per step", "cells off"]
+    assert all(above[1] == own[1] for above, own in audited)
 
 
 @pytest.mark.parametrize(

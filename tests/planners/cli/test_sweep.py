@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 
 import pytest
@@ -46,3 +47,11 @@ def test_bad_flags_are_one_line(cli, tmp_path, flag, message):
     assert (ran.status, ran.err.count("\n")) == (2, 1)
     assert message in ran.err
     assert not list(tmp_path.iterdir())
+
+
+def test_an_ascii_output_gets_the_table(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.stdout", narrow := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    flags = "--agent=nominal", "--seeds=1", "--episodes=2", "--out", tmp_path
+    assert cli("sweep", "three-state", *flags).status == 0
+    narrow.seek(0)
+    assert "1 x 2 episodes; mean +- standard error" in narrow.read()

@@ -5,7 +5,10 @@ import pytest
 
 import detenv
 import planners
+from planners.catalog import make_agent
 from planners.evaluation import rollout
+from planners.evaluation.describe import describe
+from planners.evaluation.entrants import default_agents
 from planners.evaluation.policies import as_policy
 
 STATES, ACTIONS, OBSERVATIONS = 4, 3, 4
@@ -40,7 +43,9 @@ def erratic(obs):
 def episodes_of(agent, problem, **settings):
     """Each episode as a list of (x, assumed belief, the observation that led there)."""
     episodes = [[] for _ in range(settings["episodes"])]
-    for step in rollout.play(as_policy(agent, problem), problem, seed=0, **settings):
+    for step in rollout.play(
+        as_policy(agent, problem, deterministic=False), problem, seed=0, **settings
+    ):
         for i, episode in enumerate(step.episodes):
             episodes[episode].append((step.before.x[i], step.before.belief[i], step.before.y[i]))
     return episodes
@@ -188,3 +193,112 @@ def test_bad_audits_are_named():
             planners.evaluate(agent, problem, audit=audit)
     with pytest.raises(ValueError, match="audit watches another model"):
         planners.evaluate(agent, problem, audit=detenv.load("corridors").adversary)
+
+
+class Dithering:
+    """Randomises by a memory of the observations, and ignores the mask."""
+
+    def remember(self, memory, y):
+        return (2 * (memory or 0) + y) % 5
+
+    def probabilities(self, memory):
+        odds = np.random.default_rng(memory).random((STATES, ACTIONS)) ** 3
+        return odds / odds.sum(axis=1, keepdims=True)
+
+
+def wavering(obs):
+    odds = np.array([0.2, obs["belief"][obs["x"]], 0.3])
+    return np.roll(odds / odds.sum(), obs["x"])
+
+
+def odds_along(agent, problem, episode, replacing):
+    """[X, U] at each step: how likely the env is to apply each action."""
+    nominal, memory = problem.model.nominal, None
+    for _, belief, y in episode:
+        if isinstance(agent, Dithering):
+            odds = agent.probabilities(memory := agent.remember(memory, y))
+        else:
+            odds = np.array([agent({"x": x, "belief": belief}) for x in range(STATES)])
+        for x in range(STATES):
+            mask = problem.action_mask(x, belief) | (not replacing)
+            best = np.where(mask, nominal.action_values[x], -np.inf).argmax()
+            odds[x] = odds[x] * mask + np.eye(ACTIONS)[best] * odds[x][~mask].sum()
+            if x in problem.model.terminal:
+                odds[x] = np.eye(ACTIONS)[nominal.policy[x]]
+        yield odds
+
+
+@pytest.mark.parametrize("on_prohibited", ["replace", "allow"])
+@pytest.mark.parametrize("agent", [Dithering(), wavering])
+@pytest.mark.parametrize(("sensor_per_action", "terminal"), [(False, (3,)), (True, ())])
+def test_the_informed_return_of_a_randomised_agent_matches_a_dense_filter(
+    agent, on_prohibited, sensor_per_action, terminal
+):
+    problem = tiny_problem(3, sensor_per_action=sensor_per_action, terminal=terminal)
+    problem = detenv.load(problem, exposure=np.random.default_rng(0).random((STATES, STATES)))
+    model, settings = problem.model, {"episodes": 15, "steps": 6, "on_prohibited": on_prohibited}
+    moves = np.array([matrix.toarray() for matrix in model.transitions])
+    sensor = np.array(
+        [m.toarray() for m in (model.sensor if sensor_per_action else [model.sensor] * 3)]
+    )
+    rewards = planners.record(agent, problem, deterministic=False, **settings)["nominal_reward"]
+    rewards, returns = iter(rewards), []
+    for episode in episodes_of(agent, problem, **settings):
+        belief = model.start * (1 if sensor_per_action else sensor[0, :, episode[0][2]])
+        odds, total = [*odds_along(agent, problem, episode, on_prohibited == "replace")], 0
+        for t, (x, _, y) in enumerate(episode):
+            if t:
+                belief = np.einsum("x,xu,uxz,uz->z", belief, odds[t - 1], moves, sensor[:, :, y])
+            belief = belief / belief.sum()
+            total += 0.9**t * 0.5 * (next(rewards) - problem.detection(x, belief))
+        returns.append(total)
+    result = planners.evaluate(agent, problem, audit="informed", deterministic=False, **settings)
+    np.testing.assert_allclose(result.audit_returns, returns, atol=1e-12)
+    assert (result.replaced_per_step.mean > 0) == (on_prohibited == "replace")
+
+
+def test_an_agent_that_may_remember_its_own_states_is_refused_at_once():
+    with pytest.raises(ValueError, match="cannot follow this agent, since its memory"):
+        planners.evaluate(lambda obs, memory: 0, detenv.load("three-state"), audit="informed")
+
+
+def test_a_users_own_filter_is_the_one_that_runs():
+    class Forgetful(detenv.Adversary):
+        def update(self, belief, y):
+            return 0.5 * super().update(belief, y) + 0.5 / STATES
+
+    problem = tiny_problem(2, sensor_per_action=True, terminal=())
+    adversary, detections = Forgetful(problem.model), []
+    for episode in episodes_of(erratic, problem, episodes=5, steps=8):
+        belief = adversary.prior
+        for t, (x, _, y) in enumerate(episode):
+            belief = adversary.update(belief, y) if t else belief
+            detections.append(belief[x])
+    result = planners.evaluate(erratic, problem, episodes=5, steps=8, audit=adversary)
+    assert result.audit_detection_per_step.mean == pytest.approx(np.mean(detections), abs=1e-12)
+
+    class Broken(detenv.Adversary):
+        def update(self, belief, y):
+            return belief[:2]
+
+    with pytest.raises(ValueError, match=r"Broken\.update"):
+        planners.evaluate(erratic, problem, audit=Broken(problem.model))
+
+
+def test_audits_run_where_the_joint_observations_cannot_be_listed():
+    three_state = detenv.load("three-state").model
+    alarms = np.random.default_rng(0).uniform(0.4, 0.6, (70, 3, 1))
+    sensors = [np.hstack([1 - alarm, alarm]) for alarm in alarms]
+    model = detenv.Model(
+        three_state.transitions, sensors=sensors, rewards=three_state.rewards, discount=0.9
+    )
+    problem = detenv.Problem(model)
+    assert problem.model.n_observations is None
+    for audit in ("informed", problem.adversary):
+        result = planners.evaluate(planners.Nominal(problem), problem, episodes=5, audit=audit)
+        np.testing.assert_allclose(result.audit_returns, result.returns)
+    facts = describe(problem)
+    assert facts.observations is None
+    for spec in (facts.default_planner, *default_agents(problem)):
+        planners.evaluate(make_agent(spec, problem), problem, episodes=2, steps=3)
+    assert "reading_69" in planners.record(planners.Nominal(problem), problem, episodes=1, steps=2)

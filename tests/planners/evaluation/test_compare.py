@@ -1,6 +1,7 @@
 import csv
 import json
 import math
+import time
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ from scipy import stats
 
 import detenv
 import planners
+from detenv.kernels import compiler
+from planners import catalog
 from planners.evaluation import entrants
 from planners.evaluation.table import tabulate
 from planners.statistics import across_seeds
@@ -28,7 +31,7 @@ def comparison(problem):
 
 @pytest.fixture
 def no_long_work(monkeypatch):
-    monkeypatch.setattr(entrants, "learn", lambda *_, **__: pytest.fail("training began"))
+    monkeypatch.setattr(catalog, "learn", lambda *_, **__: pytest.fail("training began"))
 
 
 def first_action(obs):
@@ -129,6 +132,14 @@ def test_a_learners_bad_setting_is_found_before_any_training(problem, no_long_wo
         ({"problem": None}, "problem must be a detenv.Problem"),
         ({"episodes": 0}, "episodes must be"),
         ({"training_seeds": 0}, "training_seeds must be at least 1"),
+        ({"training_seeds": 10**9}, "training_seeds must be at most"),
+        ({"agents": [["nominal", "lookahead"]]}, "seeds of one agent"),
+        ({"agents": ["no_such_module:Planner"]}, "there is no module 'no_such_module'"),
+        ({"agents": ["planners:Nothing"]}, "has no Nothing"),
+        ({"agents": ["lookahead:horizon=2,horizon=3"]}, "sets horizon twice"),
+        ({"agents": [planners.Planner]}, "must define score"),
+        ({"rank_by": "clever"}, "unknown rank_by"),
+        ({"workers": 0}, "workers must be"),
         ({"timesteps": -1}, "timesteps must be at least 1"),
         ({"audit": "clever"}, "audit must be"),
         ({"bounds_seconds": 0}, "bounds_seconds must be positive"),
@@ -234,3 +245,77 @@ def test_a_large_world_gets_fewer_episodes_and_no_belief_graph_by_default():
     assert planners.compare(["nominal"], problem).settings["episodes"] == 100
     assert planners.compare(["nominal"], problem, audit="informed").settings["episodes"] == 2
     assert planners.sweep(problem, agents=["nominal"], seeds=1, workers=1).episodes == 100
+
+
+def test_a_list_is_one_column_with_the_spread_of_its_seeds(problem):
+    seeds = [
+        lambda obs, level=level: int(obs["belief"][obs["x"]] > level) for level in (0.3, 0.6, 1)
+    ]
+    result = planners.compare({"mine": seeds, "nominal": "nominal"}, problem, **SHORT)
+    means = [planners.evaluate(each, problem, **SHORT).discounted_return.mean for each in seeds]
+    assert result["mine"].seed_returns == means
+    assert result["mine"].discounted_return.mean == pytest.approx(np.mean(means))
+    assert result["mine"].discounted_return.stderr > stats.sem(means)
+    assert row(str(result), "worst seed") == [f"{min(means):.3f}"]
+
+
+def test_a_planner_with_a_seed_is_made_for_each_unless_it_names_one(problem):
+    specs = ["belief-graph:nodes=20", "planners:BeliefGraph:nodes=20,seed=5"]
+    each, one = planners.compare(specs, problem, training_seeds=2, **SHORT).standings.values()
+    assert [run.training_seed for run in each.runs] == [4, 5]
+    assert (len(one.runs), one.discounted_return.mean) == (1, each.seed_returns[1])
+
+
+def test_workers_give_the_same_figures_and_send_back_the_agents(problem):
+    pytest.importorskip("stable_baselines3")
+    agents = [planners.Lookahead, "a2c:num_envs=4", lambda obs: obs["x"] % 2]
+    settings = {"training_seeds": 1, "timesteps": 64, **SHORT}
+    here, apart = (planners.compare(agents, problem, workers=n, **settings) for n in (1, 2))
+    for name, standing in apart.standings.items():
+        assert standing.estimates() == here[name].estimates()
+        again = planners.evaluate(standing.runs[0].agent, problem, **SHORT)
+        assert again.discounted_return == standing.discounted_return
+
+
+def test_ranking_by_the_informed_observer_can_change_the_winner(problem, comparison):
+    result = planners.compare(
+        ["nominal", "lookahead:horizon=2"], problem, rank_by="informed", **SHORT
+    )
+    nominal, evasive = result.standings.values()
+    assert evasive.discounted_return.mean > nominal.discounted_return.mean
+    assert result.best == "nominal"
+    assert evasive.audit_return == comparison["lookahead:horizon=2"].audit_return
+    gap = evasive.audit_return.mean - nominal.audit_return.mean
+    assert evasive.difference_from_best.mean == pytest.approx(gap)
+    assert row(str(result), "informed return")[0] == f"{nominal.audit_return.mean:.3f}"
+
+
+def test_no_time_pays_for_compilation(problem, monkeypatch):
+    monkeypatch.setattr(compiler, "_compiling_seconds", 0.0)
+    monkeypatch.setattr(time, "perf_counter", compiler.compiling_seconds)
+
+    class Compiling(planners.Nominal):
+        def __init__(self, problem):
+            super().__init__(problem)
+            compiler._compiling_seconds += 100
+
+        def decide(self, *arguments):
+            compiler._compiling_seconds += 100
+            return super().decide(*arguments)
+
+    standing = planners.compare([Compiling], problem, episodes=1, steps=2)["Compiling"]
+    assert (standing.seconds_to_prepare, standing.seconds_per_decision) == (0, 0)
+
+
+def test_timesteps_without_a_learner_are_not_ignored_in_silence(problem):
+    with pytest.warns(RuntimeWarning, match="timesteps has no effect"):
+        planners.compare(["nominal"], problem, timesteps=5, episodes=2, steps=2)
+
+
+def test_notebooks_get_tables_in_which_names_stay_text(problem):
+    result = planners.compare({"<b>$x$": first_action}, problem, **SHORT)
+    standing = result["<b>$x$"]
+    assert "&lt;b&gt;<span>$</span>x" in result._repr_html_()
+    assert f"<td>{standing.discounted_return.mean:.3f}</td>" in result._repr_html_()
+    evaluation = standing.runs[0].evaluation
+    assert f"<td>{evaluation.peak_detection.mean:.4f}</td>" in evaluation._repr_html_()

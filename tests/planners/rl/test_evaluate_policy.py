@@ -7,7 +7,7 @@ from stable_baselines3.common import evaluation as core
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecMonitor
 
-from planners.agents.catalog import PLANNERS, make_agent
+from planners.catalog import PLANNERS, make_agent
 from planners.rl import NativeVecEnv
 from tests.env_cases import ring
 
@@ -24,7 +24,7 @@ def total_reward(agent, seed):
     return total
 
 
-@pytest.mark.parametrize("name", PLANNERS)
+@pytest.mark.parametrize("name", [name for name in PLANNERS if name != "covert"])
 def test_planners_score_as_when_played_by_hand(name):
     problem = ring()
     agent = make_agent(QUICK.get(name, name), problem)

@@ -75,7 +75,8 @@ def command(cells_in, wait_until):
         started.append(process)
         wait_until(lambda: cells_in(out) or process.poll() is not None)
         assert process.poll() is None, process.communicate()
-        own = psutil.Process(process.pid).children()
+        children = psutil.Process(process.pid).children()
+        own = [child for child in children if "resource_tracker" not in str(child.cmdline())]
         workers.extend(own)
         return process, own
 

@@ -5,9 +5,9 @@ import pytest
 import detenv
 import planners
 from planners.sweeps.budget import search
+from planners.sweeps.cells import Cell, Finding
 from planners.sweeps.points import MEASURES
-from planners.sweeps.runner import Runner
-from planners.sweeps.settings import Settings
+from planners.sweeps.runner import running
 from planners.sweeps.sweep import sweep_grid
 
 
@@ -34,16 +34,18 @@ def test_the_winner_lies_between_grid_points_and_holds_up_independently(tmp_path
 def search_among(figures, max_detection, weights=((1, 0), (0, 1))):
     """Search a made-up world, in which `figures(cell)` is (reward, detection)."""
 
-    def run(cells):
-        for cell in cells:
-            reward, detection = (planners.Estimate(mean, 0.001, 1000) for mean in figures(cell))
-            yield cell, dict.fromkeys(MEASURES, reward) | {"detection_per_step": detection}
+    def run(task, jobs):
+        for number, job in enumerate(jobs):
+            name = "lookahead" if job.agent.maker is planners.Lookahead else "receding-horizon"
+            means = figures(Cell(name, job.weights, job.seed, 1000, 200))
+            reward, detection = (planners.Estimate(mean, 0.001, 1000) for mean in means)
+            measures = dict.fromkeys(MEASURES, reward) | {"detection_per_step": detection}
+            yield number, Finding(measures, [])
 
-    keywords = {"seed": 0, "seeds": 1, "episodes": 1000, "steps": None, "weights": weights}
-    agents = ["lookahead", "receding-horizon"]
-    settings = Settings.checked(detenv.load("three-state"), agents=agents, **keywords)
-    runner = Runner(settings, episodic=False, run_cells=run, folder=None, progress=False)
-    return search(runner, sweep_grid(runner), max_detection)
+    keywords = {"agents": ["lookahead", "receding-horizon"], "seeds": 1, "weights": weights}
+    with running(detenv.load("three-state"), **planners.sweep.__kwdefaults__ | keywords) as runner:
+        runner.workers = run
+        return search(runner, sweep_grid(runner), max_detection)
 
 
 def test_refining_can_overturn_the_leader_of_the_grid():

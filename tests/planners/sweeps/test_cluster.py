@@ -7,7 +7,8 @@ import pytest
 
 import detenv
 import planners
-from planners.sweeps import cells, cluster
+from planners.evaluation import engine
+from planners.sweeps import cluster
 from planners.sweeps.folder import Folder
 
 distributed = pytest.importorskip("distributed")
@@ -74,15 +75,15 @@ def test_learners_on_threads_of_one_worker_match_those_in_a_local_process(tmp_pa
 
 
 def test_dask_retries_a_cell_and_one_that_keeps_failing_is_reported(tmp_path, monkeypatch):
-    evaluate, attempts = cells.evaluate, []
+    measure, attempts = engine.measure, []
 
-    def unreliable(*arguments, seed, **keywords):
-        attempts.append(seed)
+    def unreliable(agent, problem, trial, **keywords):
+        attempts.append(seed := trial.seed)
         if seed == 1 or attempts.count(seed) == 1:
             raise OSError("the disk is away")
-        return evaluate(*arguments, seed=seed, **keywords)
+        return measure(agent, problem, trial, **keywords)
 
-    monkeypatch.setattr(cells, "evaluate", unreliable)
+    monkeypatch.setattr(engine, "measure", unreliable)
     with (
         loopback_client(tmp_path, n_workers=1, threads_per_worker=1, processes=False) as client,
         pytest.warns(RuntimeWarning, match="seed 1 failed: OSError: the disk is away"),

@@ -26,7 +26,7 @@ def test_a_version_1_folder_resumes_whatever_the_libraries_and_defaults_are_now(
     out, cells_in, monkeypatch
 ):
     monkeypatch.setattr("importlib.metadata.version", lambda package: "99.0")
-    monkeypatch.setattr("planners.sweeps.settings.fitting_planner", lambda problem: "lookahead")
+    monkeypatch.setattr("planners.sweeps.agents.fitting_planner", lambda problem: "lookahead")
     before = cells_in(out)
     result = resume(out, detenv.load("three-state", w_detection=3))
 
@@ -38,7 +38,39 @@ def test_a_version_1_folder_resumes_whatever_the_libraries_and_defaults_are_now(
     assert result.points[0].reward.mean == sum(means) / 2
 
 
-def test_damaged_and_misplaced_cells_are_computed_again(out):
+def test_a_version_2_folder_is_read_whole(tmp_path, cells_in):
+    out = Path(shutil.copytree(SAMPLE.with_name("sweep-v2"), tmp_path / "out"))
+    before = cells_in(out)
+    [point] = resume(out, agents=["nominal"], seeds=1, audit="informed", alarm=0.8).points
+    assert cells_in(out) == before
+    stored = json.loads(next(out.glob("cells/*.json")).read_text())["measures"]
+    assert vars(point.audit_alarm_rate) == stored["audit_alarm_rate"]
+
+
+def two_states(temperature):
+    """Only an adversary with some temperature allows for the switch, which hides the ego."""
+    stay, switch = [[1, 0], [0, 1]], [[0.5, 0.5], [0.5, 0.5]]
+    model = detenv.Model([stay, switch], [[0.9, 0.1], [0, 1]], [[1, 0], [1, 0]], 0.9, start=[0, 1])
+    return detenv.load(model, temperature=temperature)
+
+
+def test_adversaries_that_differ_by_a_tiny_probability_do_not_share_cells(tmp_path):
+    keywords = {"agents": ["lookahead"], "weights": [(0, 1)], "seeds": 1}
+    cold, warm = two_states(0), two_states(0.001)
+    fresh = resume(None, warm, **keywords).points
+    # The sample was swept with the cold one.
+    old = Path(shutil.copytree(SAMPLE.with_name("sweep-v1-two-states"), tmp_path / "old"))
+    assert resume(old, cold, **keywords).points[0].detection.mean == 1 > fresh[0].detection.mean
+    with pytest.warns(RuntimeWarning, match="cannot tell this problem's smallest probabilities"):
+        assert resume(old, warm, **keywords).points == fresh
+
+    resume(tmp_path / "new", cold, **keywords)
+    with pytest.raises(ValueError, match="another model or adversary"):
+        resume(tmp_path / "new", warm, **keywords)
+
+
+def test_damaged_and_misplaced_cells_are_computed_again(tmp_path):
+    out = tmp_path
     resume(out)
     table = (out / "frontier.csv").read_bytes()
     cut, edited, swapped, emptied = sorted(out.glob("cells/*.json"))
@@ -57,6 +89,8 @@ def test_damaged_and_misplaced_cells_are_computed_again(out):
     ("overrides", "keywords", "difference"),
     [
         ({}, {"episodes": 30, "seed": 1}, "seed there: 0, here: 1; episodes there: 20, here: 30"),
+        ({}, {"alarm": 0.5}, "alarm there: the default, here: 0.5"),
+        ({"secrets": [[0, 1]]}, {}, "or exposure"),
         ({}, {"seeds": 3}, "seeds there: 2, here: 3"),
         ({}, {"steps": 50}, "steps there: 200, here: 50"),
         ({}, {"agents": ["nominal"]}, "agents there: nominal value-iteration, here: nominal"),
@@ -81,7 +115,7 @@ def test_other_settings_are_refused_with_what_differs(
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"kind": "detenv sweep", "version": 2}', "format version 2 is unknown"),
+        ('{"kind": "detenv sweep", "version": 3}', "format version 3 is unknown"),
         ('{"kind": "wandb"}', "not a sweep saved by detenv"),
         ('{"kind": "detenv sweep", "version": 1, "settings": {}}', "damaged"),
         ("", "damaged"),

@@ -1,5 +1,7 @@
 import csv
+import functools
 import io
+import json
 import subprocess
 import sys
 
@@ -8,7 +10,7 @@ import pytest
 
 import detenv
 import planners
-from planners.sweeps.points import MEASURES, pool
+from planners.statistics import pooled
 from planners.sweeps.weights import default_weights
 
 
@@ -70,10 +72,10 @@ def test_the_plot_shows_arrival(standard):
 
 
 def test_the_interval_of_a_learner_counts_the_luck_of_training():
-    cells = [dict.fromkeys(MEASURES, planners.Estimate(mean, 0.01, 100)) for mean in (1, 2, 3)]
-    learner, planner = (pool(agent, (1, 1), cells, episodic=False) for agent in ("ppo", "nominal"))
-    assert learner.reward == planners.Estimate(2, pytest.approx(3**-0.5), 3)
-    assert planner.reward == planners.Estimate(2, pytest.approx(0.01 * 3**-0.5), 300)
+    cells = [planners.Estimate(mean, 0.01, 100) for mean in (1, 2, 3)]
+    learner, planner = (pooled(cells, same_episodes=False, same_agent=same) for same in (0, 1))
+    assert learner == planners.Estimate(2, pytest.approx(3**-0.5), 3)
+    assert planner == planners.Estimate(2, pytest.approx(0.01 * 3**-0.5), 300)
 
 
 def test_default_weights_follow_the_size_of_the_rewards():
@@ -145,3 +147,58 @@ def test_bad_input_is_refused_before_anything_is_written(tmp_path, keywords, mes
     with pytest.raises(ValueError, match=message):
         planners.sweep(detenv.load("radar-grid"), out=tmp_path / "out", **keywords)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_users_class_is_swept_and_an_edited_one_is_not_mistaken_for_it(tmp_path):
+    source = "import numpy as np, planners\nclass Mine(planners.Planner):\n"
+    source += "    def score(self, x, beliefs): return np.eye(2)[0 * x + {}]\n"
+    problem, small = detenv.load("three-state"), {"episodes": 5, "steps": 9}
+    expected = [planners.evaluate(lambda obs, u=u: u, problem, **small) for u in (0, 1)]
+    flags = ["--agent=mine:Mine", "--weights=1,1", "--seeds=1", "--episodes=5", "--steps=9"]
+    for action, alone in enumerate(expected):
+        (tmp_path / "mine.py").write_text(source.format(f"{action}{' ' * action}"))
+        command = [sys.executable, "-Pc", "from planners.cli import main; main()", "sweep"]
+        command += ["three-state", *flags, "--json"]
+        [point] = json.loads(subprocess.check_output(command, cwd=tmp_path))["points"]
+        assert point["reward_per_step"] == alone.reward_per_step.mean
+
+    class Local(planners.Planner):
+        def __init__(self, problem, action=0):
+            super().__init__(problem)
+            self.action = action
+
+        def score(self, x, beliefs):
+            return np.eye(2)[np.full(len(x), self.action)]
+
+    agents = [Local, functools.partial(Local, action=1)]
+    points = planners.sweep(
+        problem, agents=agents, weights=[(1, 1)], seeds=1, workers=1, **small
+    ).points
+    assert [point.agent for point in points] == ["Local", "Local:action=1"]
+    assert [p.reward for p in points] == [alone.reward_per_step for alone in expected]
+
+
+def test_warnings_outlive_a_resume_and_tell_of_cut_off_episodes(tmp_path):
+    patient = detenv.load("three-state", discount=0.9999)
+    keywords = {"agents": ["value-iteration:max_iterations=1"], "weights": [(1, 1)], "seeds": 1}
+    for _ in range(2):
+        with pytest.warns(RuntimeWarning) as caught:
+            planners.sweep(patient, **keywords, episodes=2, out=tmp_path, workers=1)
+        slow, cut = (str(warning.message) for warning in caught)
+        assert "did not converge" in slow
+        assert "cut off after 2000 steps" in cut
+
+
+def test_a_sweep_and_its_budget_can_go_by_the_informed_observer():
+    problem = detenv.load("three-state")
+    keywords = {"agents": ["nominal", "lookahead"], "weights": [(0.5, 0.5)], "seeds": 1}
+    sample = {"episodes": 50, "steps": 60, "alarm": 0.8}
+    budget = planners.meet_budget(problem, 0.6, **keywords, **sample, rank_by="informed", workers=1)
+    nominal, evasive = budget.sweep.points
+    alone = planners.evaluate(planners.Lookahead(problem), problem, **sample, audit="informed")
+    assert evasive.estimates().items() <= alone.estimates().items()
+    assert evasive.audit_alarm_rate == alone.audit_alarm_rate
+    assert evasive.detection_per_step.mean < 0.6 < evasive.detection.mean
+    assert (budget.best, budget.sweep.frontier) == (None, [nominal])
+    assert budget.plot().axes[0].get_xlabel() == "informed detection per step"
+    assert f"{evasive.detection.mean:.4f}" in budget.sweep._repr_html_()

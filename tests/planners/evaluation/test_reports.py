@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from planners.evaluation.records import versions, write_csv, write_json
+from planners.evaluation.reports import versions, write_csv, write_json
 
 
 def read(path):

@@ -1,11 +1,12 @@
-"""Write results as CSV and JSON, whole or not at all. The same results give the same bytes."""
+"""Results as CSV, JSON and HTML. Files are written whole or not at all, and always alike."""
 
 import csv
+import html
 import json
 import math
 import os
 import platform
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from typing import Any
 
@@ -29,13 +30,34 @@ def write_csv(path: FilePath, rows: Iterable[Mapping[str, Any]]) -> None:
     """
     table = [{_cell(key): _cell(value) for key, value in row.items()} for row in rows]
     header = list(dict.fromkeys(key for row in table for key in row))
+    write_rows(path, [header, *([row.get(key) for key in header] for row in table)])
+
+
+def write_rows(path: FilePath, rows: Iterable[Iterable[Any]]) -> None:
+    """A CSV file of cells that are safe as they are."""
     with (
         atomic_write(path) as temporary,
         temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
-        writer = csv.DictWriter(file, header)
-        writer.writeheader()
-        writer.writerows(table)
+        csv.writer(file).writerows(rows)
+
+
+def html_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[str]], notes: Iterable[str] = ()
+) -> str:
+    """A table for a notebook. Each row's first cell is its label."""
+
+    def text(cell: str) -> str:  # A pair of dollar signs would be typeset as mathematics.
+        return html.escape(cell).replace("$", "<span>$</span>")
+
+    def line(cells: Sequence[str], tag: str) -> str:
+        label = f'<th style="text-align: left; white-space: pre">{text(cells[0])}</th>'
+        return f"<tr>{label}{''.join(f'<{tag}>{text(cell)}</{tag}>' for cell in cells[1:])}</tr>"
+
+    body = "".join(line(row, "td") for row in rows)
+    table = f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
+    small = "".join(f"<p><small>{text(note)}</small></p>" for note in notes)
+    return f"<div><p><b>{text(title)}</b></p>{table}{small}</div>"
 
 
 def write_json(path: FilePath, data: Any) -> None:

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from planners.catalog import *  # noqa: F403

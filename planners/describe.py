@@ -1,3 +1,0 @@
-"""Moved."""
-
-from planners.evaluation.describe import *  # noqa: F403

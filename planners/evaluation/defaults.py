@@ -1,3 +1,0 @@
-"""Moved."""
-
-from planners.defaults import *  # noqa: F403

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from planners.statistics import *  # noqa: F403

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from detenv.progress import *  # noqa: F403

@@ -1,0 +1,112 @@
+import csv
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import detenv
+import planners
+from planners.statistics import Proportion, pooled
+
+GOALS = "S....\n.....\n..R..\n....."
+
+
+def episodes_of(recording):
+    for number in np.unique(recording["episode"]):
+        own = recording["episode"] == number
+        yield recording["x"][own], recording.beliefs[own], recording["detection"][own]
+
+
+def test_what_an_observer_makes_of_the_ego_follows_from_its_beliefs():
+    world = detenv.grid_world(GOALS, goals=[(0, 4), (3, 4), (3, 0)])
+    problem = detenv.load(world, temperature=0.3)
+    agent, cells, sample = planners.Nominal(problem), problem.model.grid.cells, {"episodes": 30}
+    right, off, peaks, known = [], [], [], []
+    for states, beliefs, detections in episodes_of(
+        planners.record(agent, problem, beliefs=True, **sample)
+    ):
+        peaks.append(max(detections))
+        known.append(0)
+        for t, (x, belief) in enumerate(zip(states, beliefs, strict=True)):
+            by_goal, goal = belief.reshape(3, -1), x // (len(cells) // 3)
+            right.append(belief.argmax() == x)
+            off.append(np.linalg.norm(cells[by_goal.sum(axis=0).argmax()] - cells[x]))
+            odds = by_goal.sum(axis=1)
+            if odds[goal] <= np.delete(odds, goal).max() + 1e-9:
+                known[-1] = t + 1
+    expected = {
+        "guess_accuracy": right,
+        "cells_off": off,
+        "peak_detection": peaks,
+        "alarm_rate": np.array(peaks) >= 0.9,
+        "goal_known_after": known,
+    }
+    result = planners.evaluate(agent, problem, alarm=0.9, audit=problem.adversary, **sample)
+    for name, values in expected.items():
+        assert np.std(values) > 0
+        assert getattr(result, name).mean == pytest.approx(np.mean(values))
+        assert getattr(result, f"audit_{name}").mean == pytest.approx(np.mean(values))
+    np.testing.assert_allclose(result.audit_returns, result.returns)
+
+
+def test_measures_that_do_not_apply_are_none():
+    result = planners.evaluate(lambda obs: 0, detenv.load("three-state"), episodes=2, steps=2)
+    assert result.cells_off is result.alarm_rate is result.goal_known_after is None
+
+
+@pytest.mark.parametrize("arrived", [0, 1, 19, 20])
+def test_a_rate_has_wilsons_interval(arrived):
+    rate = Proportion.of((np.arange(20) < arrived) * 1.0)
+    expected = stats.binomtest(arrived, 20).proportion_ci(method="wilson")
+    assert rate.interval == pytest.approx(tuple(expected))
+
+
+def test_an_arrival_rate_is_never_certain_and_widens_where_seeds_disagree():
+    problem = detenv.load("corridors")
+    low, high = planners.compare(["nominal"], problem, episodes=10)["nominal"].arrival_rate.interval
+    assert 0.6 < low < high == 1
+    seeds = [Proportion.of((np.arange(100) < count) * 1.0) for count in (100, 100, 70)]
+    one, many = (pooled(seeds, same_episodes=False, same_agent=same) for same in (True, False))
+    assert 0 < many.interval[0] < 0.7 < one.interval[0] < one.interval[1] < many.interval[1] < 1
+
+
+def test_a_huge_step_limit_costs_only_the_steps_that_are_played():
+    problem = detenv.load("corridors")
+    agent = planners.Nominal(problem)
+    usual = planners.evaluate(agent, problem, episodes=3)
+    tracemalloc.start()
+    result = planners.evaluate(agent, problem, episodes=3, steps=99_999_999)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**7
+    assert result.discounted_return == usual.discounted_return
+
+
+def test_each_row_of_a_recording_is_one_step_of_the_evaluated_episodes(tmp_path):
+    problem, sample = (
+        detenv.load("corridors", slip=0, cutoff=1),
+        {"episodes": 4, "steps": 30, "seed": 2},
+    )
+
+    def agent(obs):
+        return 3 if obs["x"] % 2 else 2
+
+    rows = planners.record(agent, problem, beliefs=True, **sample)
+    returns = np.bincount(rows["episode"], 0.98 ** rows["t"] * rows["reward"])
+    np.testing.assert_allclose(returns, planners.evaluate(agent, problem, **sample).returns)
+    assert rows["replaced"].any()
+    for i, (x, u, y) in enumerate(zip(rows["x"], rows["action"], rows["observation"], strict=True)):
+        assert rows["detection"][i] == rows[f"belief_{x}"][i]
+        assert problem.model.transitions[u][x, rows["next_x"][i]] == 1
+        assert (rows["row"][i], rows["column"][i]) == tuple(problem.model.grid.cells[x])
+        if rows["t"][i]:
+            expected = problem.adversary.update(rows.beliefs[i - 1], y)
+            np.testing.assert_allclose(rows.beliefs[i], expected, atol=1e-12)
+
+    rows.to_csv(tmp_path / "steps.csv")
+    lines = list(csv.DictReader((tmp_path / "steps.csv").read_text().splitlines()))
+    assert lines == [{k: str(v[i]) for k, v in rows.items()} for i in range(len(rows["t"]))]
+    mean = rows.plot().axes[0].lines[-1].get_ydata()
+    assert mean[3] == pytest.approx(rows["detection"][rows["t"] == 3].mean())
+    assert f"{len(lines)} steps of 4 episodes" in rows._repr_html_()
