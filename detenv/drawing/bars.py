@@ -1,19 +1,19 @@
-"""The picture of a model without a map: the belief as bars, with the true state marked."""
+"""Beliefs as bars, with the truth marked: in the states of a model without a map, or in goals."""
 
 import numpy as np
 from PIL import Image, ImageDraw
 
-from detenv.drawing import ink
-from detenv.drawing.scene import Scene
+from detenv.drawing import fonts, ink
+from detenv.drawing.scene import LONGEST_NAME, Scene, likeliest, shortened
 
-_WIDTH, _MOST_BARS = 480, 12
+_WIDTH, _MOST_BARS, _MOST_GOALS, _GOAL_PITCH = 480, 12, 6, 20
 _STRIP_HEIGHT, _STRIP_BINS, _OVERVIEW_HEIGHT, _KEY_HEIGHT = 56, 240, 112, 26
-_NAME_WIDTH, _LONGEST_NAME, _NUMBER_WIDTH = 170, 24, 48
+_NAME_WIDTH, _NUMBER_WIDTH = 170, 48
 
 
 def draw_bars(scene: Scene) -> Image.Image:
     """A named bar for each state. With many states: the likeliest, under a strip of them all."""
-    shown = scene.likeliest(_MOST_BARS)
+    shown = likeliest(scene.belief, scene.x, _MOST_BARS)
     rows = min(scene.model.n_states, _MOST_BARS)
     top = _OVERVIEW_HEIGHT if rows < scene.model.n_states else 0
     pitch = 36 if rows <= 6 else 24
@@ -24,19 +24,19 @@ def draw_bars(scene: Scene) -> Image.Image:
     draw = ImageDraw.Draw(picture)
     # The bars must not shift between frames, so their place ignores which names are showing.
     names = scene.model.state_names or [scene.name(scene.model.n_states)]
-    left = 32 + min(_NAME_WIDTH, 8 * max(map(len, names)))
-    length = _WIDTH - _NUMBER_WIDTH - left
+    is_latin = all(map(str.isascii, names))  # Other scripts may be far wider, or spelt out.
+    left = 32 + (min(_NAME_WIDTH, 8 * max(map(len, names))) if is_latin else _NAME_WIDTH)
+    secrets = scene.problem.secrets or ()
     for row, x in enumerate(shown):
-        middle, half, belief = top + pitch * row + pitch // 2, pitch // 3, scene.belief[x]
-        color = ink.EGO if x == scene.x else ink.INK
-        ink.write(picture, (24, middle), _fitting_name(scene, x, left - 28), color=color)
-        ink.write(picture, (_WIDTH, middle), f"{belief:.3f}", anchor="rm", color=color)
-        draw.rectangle((left, middle - half, left + length, middle + half), fill=ink.FLOOR)
-        if filled := round(belief * length):
-            fill = ink.EGO if x == scene.x else ink.BELIEF
-            draw.rectangle((left, middle - half, left + filled, middle + half), fill=fill)
-        if x == scene.x:
-            ink.stamp(picture, (9, middle), "ego", 7)
+        middle, name = top + pitch * row + pitch // 2, _fitting(scene.name(x), left - 28)
+        _bar(picture, name, scene.belief[x], x == scene.x, left, middle, pitch // 3)
+        if (secret := scene.secret(x)) is not None:
+            half, right = pitch // 3 + 2, _WIDTH - _NUMBER_WIDTH
+            tag = f"secret {secret}" if len(secrets) > 1 else "secret"
+            box = right - ink.text_width(tag, 11) - 10, middle - 7, right - 2, middle + 7
+            draw.rectangle(box, fill=ink.FLOOR)
+            ink.write(picture, (right - 6, middle), tag, anchor="rm", size=11, color=ink.SECRET)
+            draw.rectangle((left - 2, middle - half, right + 2, middle + half), outline=ink.SECRET)
 
     middle = picture.height - 9
     draw.rectangle((2, middle - 6, 14, middle + 6), fill=ink.BELIEF)
@@ -46,11 +46,35 @@ def draw_bars(scene: Scene) -> Image.Image:
     return picture
 
 
-def _fitting_name(scene: Scene, x: int, width: int) -> str:
-    longest = _LONGEST_NAME
-    while longest > 5 and ink.font(13).getlength(scene.name(x, longest=longest)) > width:
-        longest -= 2
-    return scene.name(x, longest=longest)
+def draw_goal_bars(scene: Scene, width: int) -> Image.Image:
+    """The belief in each goal. With many goals: the ego's and the likeliest."""
+    own, belief = scene.goals()
+    picture = Image.new("RGB", (width, _GOAL_PITCH * min(len(belief), _MOST_GOALS) + 6), ink.PAPER)
+    for row, goal in enumerate(likeliest(belief, own, _MOST_GOALS)):
+        middle = _GOAL_PITCH * row + _GOAL_PITCH // 2
+        _bar(picture, f"goal {goal}", belief[goal], goal == own, 84, middle, _GOAL_PITCH // 3)
+    return picture
+
+
+def _bar(
+    picture: Image.Image, name: str, belief: float, true: bool, left: int, middle: int, half: int
+) -> None:
+    draw, length = ImageDraw.Draw(picture), picture.width - _NUMBER_WIDTH - left
+    color = ink.EGO if true else ink.INK
+    ink.write(picture, (24, middle), name, color=color)
+    ink.write(picture, (picture.width, middle), f"{belief:.3f}", anchor="rm", color=color)
+    draw.rectangle((left, middle - half, left + length, middle + half), fill=ink.FLOOR)
+    if filled := round(belief * length):
+        fill = ink.EGO if true else ink.BELIEF
+        draw.rectangle((left, middle - half, left + filled, middle + half), fill=fill)
+    if true:
+        ink.stamp(picture, (9, middle), "ego", 7)
+
+
+def _fitting(name: str, width: int) -> str:
+    name = fonts.legible(name)
+    tries = (shortened(name, longest) for longest in range(LONGEST_NAME, 4, -2))
+    return next((text for text in tries if ink.text_width(text) <= width), shortened(name, 5))
 
 
 def _overview(picture: Image.Image, scene: Scene) -> None:

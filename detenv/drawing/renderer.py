@@ -31,9 +31,9 @@ class Renderer:
 
     def __init__(self, problem: Problem, mode: str) -> None:
         self.mode = checks.choice("render_mode", mode, RENDER_MODES)
-        self._model = problem.model
+        self._problem = problem
         self._trail: deque[int] = deque(maxlen=_LONGEST_TRAIL)
-        self._belief = np.empty(self._model.n_states)
+        self._belief = np.empty(problem.model.n_states)
         self._step = -1
         self._window: Window | None = None
 
@@ -55,7 +55,7 @@ class Renderer:
         """The latest step: uint8 [H, W, 3] for "rgb_array", text for "ansi", None for "human"."""
         if not self._trail:
             raise ResetNeeded("call reset() before render()")
-        scene = Scene(self._model, self._step, list(self._trail), self._belief)
+        scene = Scene(self._problem, self._step, list(self._trail), self._belief)
         if self.mode == "ansi":
             return as_text(scene)
         if self.mode == "rgb_array":

@@ -7,15 +7,22 @@ import numpy as np
 
 from detenv.arrays import Floats, Ints
 from detenv.model import Model
+from detenv.problem import Problem
+
+LONGEST_NAME = 24
 
 
 class Scene(NamedTuple):
     """One moment of an episode."""
 
-    model: Model
+    problem: Problem
     step: int
     trail: Sequence[int]  # the ego's states, ending with the present one
     belief: Floats  # [X]
+
+    @property
+    def model(self) -> Model:
+        return self.problem.model
 
     @property
     def x(self) -> int:
@@ -23,24 +30,39 @@ class Scene(NamedTuple):
 
     @property
     def detection(self) -> float:
-        return float(self.belief[self.x])
+        return float(self.problem.detection(self.x, self.belief))
 
-    def likeliest(self, count: int) -> Ints:
-        """Every state if `count` will hold them; else the ego's and the likeliest, in order."""
-        if len(self.belief) <= count:
-            return np.arange(len(self.belief))
-        rank = -self.belief
-        rank[self.x] = -np.inf
-        best = np.argsort(rank, kind="stable")[:count]
-        return np.sort(best[rank[best] < 0])
+    def goals(self) -> tuple[int, Floats]:
+        """The ego's goal, and the belief in each. Only on a map with goals."""
+        assert self.model.grid is not None
+        by_goal = self.belief.reshape(len(self.model.grid.goals), -1)
+        return self.x // by_goal.shape[1], by_goal.sum(axis=1)
 
-    def name(self, x: int, *, longest: int = 24) -> str:
-        """A state's label. A long name loses its middle, since names often differ at the end."""
-        if self.model.state_names is None:
-            return f"state {x}"
-        name = printable(self.model.state_names[x])
-        half = (longest - 3) // 2
-        return name if len(name) <= longest else f"{name[:half]}...{name[-half:]}"
+    def secret(self, x: int) -> int | None:
+        """The number of the secret that holds a state."""
+        secrets = enumerate(self.problem.secrets or ())
+        return next((number for number, states in secrets if x in states), None)
+
+    def name(self, x: int) -> str:
+        """A state's label."""
+        names = self.model.state_names
+        return f"state {x}" if names is None else shortened(printable(names[x]), LONGEST_NAME)
+
+
+def shortened(name: str, longest: int) -> str:
+    """A long name loses its middle, since names often differ at the end."""
+    half = (longest - 3) // 2
+    return name if len(name) <= longest else f"{name[:half]}...{name[-half:]}"
+
+
+def likeliest(belief: Floats, true: int, count: int) -> Ints:
+    """Every index if `count` will hold them; else the true one and the likeliest, in order."""
+    if len(belief) <= count:
+        return np.arange(len(belief))
+    rank = -belief
+    rank[true] = -np.inf
+    best = np.argsort(rank, kind="stable")[:count]
+    return np.sort(best[rank[best] < 0])
 
 
 def printable(text: str) -> str:

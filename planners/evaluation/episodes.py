@@ -33,11 +33,11 @@ class Episode:
 
     def scenes(self) -> Iterator[Scene]:
         """The moment after reset, and after each step."""
-        model, belief = self.problem.model, self.first_belief
-        yield Scene(model, 0, self.states[:1], belief)
+        belief = self.first_belief
+        yield Scene(self.problem, 0, self.states[:1], belief)
         for step, readings in enumerate(self.readings, start=1):
             [belief], _ = next_beliefs(self.problem.adversary, belief[None], np.array([readings]))
-            yield Scene(model, step, self.states[: step + 1], belief)
+            yield Scene(self.problem, step, self.states[: step + 1], belief)
 
 
 def record_episodes(

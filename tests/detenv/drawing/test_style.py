@@ -1,9 +1,14 @@
 import matplotlib
+import numpy as np
 import pytest
+from matplotlib import font_manager
 from matplotlib.colors import to_hex
 from PIL import Image
 
+from detenv.drawing import fonts, ink
 from detenv.drawing.style import COLORS, new_figure, plain, save_figure
+
+RARE = "\N{SCRIPT SMALL G}"  # Not in matplotlib's usual font, but in another that comes with it.
 
 
 def labelled(*labels):
@@ -12,6 +17,45 @@ def labelled(*labels):
     for label in labels:
         axes.plot([0, 1], label=label)
     return figure, axes.legend()
+
+
+@pytest.fixture
+def system_fonts(monkeypatch):
+    """Stands for the fonts that are installed: a list of files, empty at first."""
+    files = []
+    monkeypatch.setattr(font_manager, "findSystemFonts", lambda: files)
+    for cached in fonts.font_for, fonts._system_fonts:
+        cached.cache_clear()
+    yield files
+    for cached in fonts.font_for, fonts._system_fonts:
+        cached.cache_clear()
+
+
+def lettered(text):
+    image = Image.new("RGB", (200, 30), "white")
+    ink.write(image, (0, 15), text)
+    return np.asarray(image)
+
+
+def test_a_character_that_no_font_has_is_spelt_out(system_fonts):
+    assert plain(f"a{RARE}") == r"a\u210a"
+    np.testing.assert_array_equal(lettered(RARE), lettered(r"\u210a"))
+
+
+def test_a_character_is_drawn_in_whichever_font_has_it(system_fonts, tmp_path):
+    (tmp_path / "broken.ttf").write_text("no font")
+    system_fonts += [str(tmp_path / "broken.ttf"), font_manager.findfont("STIXGeneral:italic")]
+    figure, legend = labelled(plain(f"a{RARE}"))
+    save_figure(figure, tmp_path / "figure.png")  # A missing glyph would warn.
+    assert legend.get_texts()[0].get_text() == f"a{RARE}"
+    assert "STIXGeneral" in legend.get_texts()[0].get_fontfamily()
+    assert 0 < ink.text_width(RARE) < 13
+    assert (lettered(f"a{RARE}") != lettered("a")).any()
+
+
+def test_an_unknown_format_is_refused_by_name(tmp_path):
+    with pytest.raises(ValueError, match=r"as \.bmp.*\.png"):
+        save_figure(labelled("a")[0], tmp_path / "figure.bmp")
 
 
 def test_a_figure_takes_the_look_without_changing_the_users_settings():

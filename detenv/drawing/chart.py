@@ -1,0 +1,225 @@
+"""A problem's map as a matplotlib figure, with routes and values laid over it."""
+
+from collections.abc import Iterable, Mapping
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from detenv import checks
+from detenv.arrays import Floats, Ints
+from detenv.drawing import ink, landmarks
+from detenv.drawing.ground import ground_of, on_cells
+from detenv.drawing.landmarks import Key
+from detenv.drawing.style import COLORS, new_figure, plain, supply_fonts
+from detenv.problem import Problem
+from detenv.worlds.frame import Frame
+from detenv.worlds.grid import Grid
+
+_WIDEST, _TALLEST, _LARGEST_CELL, _NARROWEST = 7.2, 6.0, 0.42, 4.4  # In inches.
+_KEY_SIZE = 8.5
+_ROUTE_COLORS = COLORS[:6]  # The rest are too like the walls and the sensors.
+
+
+def plot_map(
+    problem: Problem,
+    *,
+    routes: Mapping[str, Iterable[ArrayLike]] | None = None,
+    values: ArrayLike | None = None,
+    value_label: str = "",
+    title: str = "",
+    axes: Axes | None = None,
+) -> Figure:
+    """The map, with its start, targets, terrain, secrets and what each sensor covers.
+
+    Sensors are numbered as in `info["readings"]`. On the axes, x is the column and y the row.
+
+    Args:
+        routes: for each label, some episodes, each a sequence of states. "nominal" is dashed.
+        values: [X], shown as heat in place of the shading. With goals, a cell shows their mean.
+        value_label: names the values on their colour bar.
+        axes: where to draw; by default, in a new figure.
+
+    Raises:
+        ValueError: if the problem has no map.
+    """
+    grid = grid_of(problem)
+    if not isinstance(routes := {} if routes is None else routes, Mapping):
+        raise ValueError("routes must be a dict, with a list of episodes for each label")
+    lines = {name: _checked_episodes(name, given, grid) for name, given in routes.items()}
+    heat = None if values is None else _checked_values(values, grid)
+    if value_label and heat is None:
+        raise ValueError("value_label names the values, and there are none")
+    rows, columns = map(len, ground_of(grid).window)
+    cell = min(_LARGEST_CELL, _WIDEST / columns, _TALLEST / rows)
+    width = max(_NARROWEST, cell * columns)
+    own_figure = axes is None
+    if axes is None:
+        axes = new_figure(width, cell * rows).subplots()
+        axes.figure.figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.08)
+    else:
+        width, height = (side / axes.figure.dpi for side in axes.get_window_extent().size)
+        cell = min(width / columns, height / rows)
+    figure = axes.figure.figure
+
+    shading = landmarks.draw_ground(axes, grid, cell * 72, shaded=heat is None)
+    if heat is not None:
+        _draw_values(axes, heat, value_label, grid, cell)
+    key = _draw_routes(axes, lines, cell * 72) + landmarks.draw_marks(
+        axes, problem, grid, cell * 72
+    )
+    _label_axes(axes, grid, cell)
+    axes.set_title(plain(title), loc="left", fontsize=11)
+    key_rows = _add_key(axes, key + shading, width)
+    if own_figure:
+        metres = 0.5 * (grid.frame is not None)
+        figure.set_size_inches(
+            width + 0.75 + metres + 0.9 * (heat is not None),
+            max(cell * rows, 0.5) + 0.8 + metres + 0.2 * key_rows + 0.3 * bool(title),
+        )
+    supply_fonts(figure)
+    return figure
+
+
+def grid_of(problem: Problem) -> Grid:
+    """The map to draw, or a `ValueError`."""
+    grid = checks.instance("problem", problem, Problem).model.grid
+    if grid is None:
+        raise ValueError(
+            "a picture needs a map, and this world has none: only a grid world can be drawn as one"
+        )
+    return grid
+
+
+def nominal_route(problem: Problem) -> list[list[int]]:
+    """The nominal policy's likeliest step after step, from each start, until it ends or repeats."""
+    model, routes = problem.model, []
+    for x in np.flatnonzero(model.start).tolist():
+        visited: dict[int, None] = {}
+        while x not in visited:
+            visited[x] = None
+            moves = model.transitions[model.nominal.policy[x]]
+            row = slice(*moves.indptr[x : x + 2])
+            x = int(moves.indices[row][moves.data[row].argmax()])
+        routes.append(list(visited))
+    return routes
+
+
+def _checked_episodes(name: str, given: Iterable[Any], grid: Grid) -> list[Ints]:
+    """The (x, y) of each step."""
+    episodes = list(given)
+    if any(np.ndim(episode) != 1 for episode in episodes):
+        raise ValueError(f"routes[{name!r}] must be a list of episodes, each a sequence of states")
+    what = f"the states of routes[{name!r}]"
+    return [grid.cells[checks.indices(what, e, len(grid.cells))][:, ::-1] for e in episodes]
+
+
+def _checked_values(given: ArrayLike, grid: Grid) -> Floats:
+    """[rows, columns], NaN on the walls."""
+    values = checks.floats("values", given)
+    if values.shape != (len(grid.cells),):
+        raise ValueError(f"values must have shape [X] = {(len(grid.cells),)}, got {values.shape}")
+    return np.where(grid.free, on_cells(grid, values) / (len(grid.goals) or 1), np.nan)
+
+
+def _draw_values(axes: Axes, heat: Floats, label: str, grid: Grid, cell: float) -> None:
+    colors = ListedColormap(ink.heat_colors(np.linspace(0, 1, 128)) / 255)
+    image = axes.imshow(heat, cmap=colors, interpolation_stage="rgba")
+    height, width = (len(side) * cell for side in ground_of(grid).window)
+    gap, tall = 0.15 + 0.6 * (grid.frame is not None), max(1, 1.2 / height)
+    beside = axes.inset_axes((1 + gap / width, (1 - tall) / 2, 0.13 / width, tall))
+    bar = axes.figure.colorbar(image, cax=beside)
+    bar.set_label(plain(label), fontsize=9)
+    bar.outline.set(linewidth=0.5, edgecolor=ink.FAINT)
+    beside.tick_params(labelsize=8, color=ink.FAINT)
+
+
+def _draw_routes(axes: Axes, routes: dict[str, list[Ints]], cell: float) -> Key:
+    """Each label keeps to a lane of its own, so that a shared stretch shows them all."""
+    key: Key = []
+    colors, width = cycle(_ROUTE_COLORS), float(np.clip(cell / 4, 1.4, 2.2))
+    lane = min(1.3 * width / cell, 0.7 / max(1, len(routes)))
+    for place, (name, episodes) in enumerate(routes.items()):
+        look: dict[str, Any] = {"color": ink.INK, "linestyle": (0, (2.2, 1.4))}
+        if name != "nominal":
+            look = {"color": next(colors)}
+        shifted = [episode + lane * (place - (len(routes) - 1) / 2) for episode in episodes]
+        alpha = 1.0 if name == "nominal" else np.clip(1.3 / max(1, len(episodes)) ** 0.5, 0.15, 1)
+        lines = LineCollection(shifted, linewidth=width, alpha=alpha, joinstyle="round", **look)
+        axes.add_collection(lines, autolim=False).set(zorder=3 + (name == "nominal"), label=name)
+        # A pale casing keeps a route distinct among fine walls.
+        casing = LineCollection(shifted, linewidth=width + 1.6, color=ink.PAPER, alpha=0.7 * alpha)
+        axes.add_collection(casing, autolim=False).set(zorder=2.5, joinstyle="round")
+        key.append((landmarks.swatch(linewidth=2, **look), plain(str(name))))
+    return key
+
+
+def _label_axes(axes: Axes, grid: Grid, cell: float) -> None:
+    rows, columns = ground_of(grid).window
+    axes.set(xlim=(columns[0] - 0.5, columns[-1] + 0.5), ylim=(rows[-1] + 0.5, rows[0] - 0.5))
+    axes.grid(visible=False)
+    axes.spines[:].set(visible=True, color=ink.FAINT, linewidth=0.6)
+    axes.tick_params(labelsize=8, length=2.5, color=ink.FAINT)
+    for axis, name, side in (axes.xaxis, "column", columns), (axes.yaxis, "row", rows):
+        axis.set_label_text(name, fontsize=9)
+        most = len(side) if cell > 0.25 else max(1, int(len(side) * cell / 0.4))
+        axis.set_major_locator(MaxNLocator(most, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    if grid.frame is not None:
+        (_rule_turned_metres if grid.frame.origin[2] else _rule_metres)(axes, grid.frame)
+
+
+def _rule_metres(axes: Axes, frame: Frame) -> None:
+    (x, y), size = frame.positions_of((0, 0)), frame.cell_size
+
+    def scale(first: float, step: float) -> Any:
+        return lambda cells: first + step * cells, lambda metres: (metres - first) / step
+
+    top = axes.secondary_xaxis("top", scale(x, size))
+    right = axes.secondary_yaxis("right", scale(y, -size))
+    top.set_xlabel("x (m)", fontsize=9)
+    right.set_ylabel("y (m)", fontsize=9)
+    for ruler in top, right:
+        ruler.spines[:].set_visible(False)
+        ruler.tick_params(labelsize=8, length=2.5, color=ink.FAINT)
+
+
+def _rule_turned_metres(axes: Axes, frame: Frame) -> None:
+    """No edge of a turned map runs along x or y, so their lines are drawn across it."""
+    down, across = np.meshgrid(np.linspace(*axes.get_ylim()), np.linspace(*axes.get_xlim()))
+    positions = frame.positions_of(np.stack([down, across], axis=-1))
+    for name, metres in zip("xy", np.moveaxis(positions, -1, 0), strict=True):
+        lines = axes.contour(
+            across, down, metres, 5, colors=ink.EGO, linewidths=0.4, linestyles="-"
+        )
+        for label in axes.clabel(lines, fmt=f"{name} = %g m", fontsize=7):
+            label.set_bbox({"facecolor": ink.PAPER, "linewidth": 0, "pad": 1})
+
+
+def _add_key(axes: Axes, key: Key, width: float) -> int:
+    """Beneath the map, in as few rows as fit `width` inches. Returns how many."""
+    handles, labels = zip(*key, strict=True)
+    inches = [0.42 + ink.text_width(label, 100) / 100 * _KEY_SIZE / 72 for label in labels]
+    for rows in range(1, len(key) + 1):
+        columns = np.array_split(inches, -(-len(key) // rows))
+        if sum(map(max, columns)) <= width + 0.2:
+            break
+    axes.legend(
+        handles,
+        labels,
+        ncols=len(columns),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        borderaxespad=3.8,
+        frameon=False,
+        fontsize=_KEY_SIZE,
+        handlelength=1.6,
+        handletextpad=0.5,
+        columnspacing=1.4,
+    )
+    return rows
