@@ -257,7 +257,7 @@ def _exposure(model: Model, described: Description, layer: Description) -> dict[
     """The keywords that tell `Problem` what counts as being seen."""
     given = described.pick(EXPOSURE_KEYS)
     if "edges" in described.settings:
-        return exposures.on_graph(given)
+        return exposures.on_graph(given, model.state_names or ())
     if model.grid is None:
         return given
     # What a built problem hands on is in cells and states already.

@@ -1,7 +1,8 @@
 """Models saved as .npz files."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +14,19 @@ from detenv.formats.archive import Archive, read_archive, write_archive
 from detenv.formats.description import Description
 from detenv.formats.errors import FilePath, blaming
 from detenv.model import Model
-from detenv.worlds.grid import Grid
+from detenv.sensor import Sensor
+from detenv.worlds.frame import measure
+from detenv.worlds.grid import Grid, checked_layout
 from detenv.worlds.limits import within_limit
+from detenv.worlds.sensors import flag
 
-VERSION = 1
+VERSION = 2
+
+Arrays: TypeAlias = dict[str, NDArray[Any]]
 
 _NAMES = ("state_names", "action_names", "observation_names")
+_LISTS_OF_CELLS = ("targets", "radars", "cameras", "watched")
+_FRAME_PARTS = ("cell_size", "origin", "units")
 _CSR_PARTS = ("data", "indices", "indptr")
 
 
@@ -46,29 +54,29 @@ def same_model(first: Model, second: Model) -> bool:
     return ours.keys() == theirs.keys() and all(np.array_equal(ours[k], theirs[k]) for k in ours)
 
 
-def _arrays_of(model: Model) -> dict[str, NDArray[Any]]:
+def _arrays_of(model: Model) -> Arrays:
     arrays = {
         **_pack("transitions", model.transitions),
-        **_pack("sensor", model.sensor),
+        **(_sensor_arrays(model.sensors) if model.factored else _pack("sensor", model.sensor)),
+        **({} if model.grid is None else _grid_arrays(model.grid)),
         "rewards": model.rewards,
         "discount": np.array(model.discount),
         "start": model.start,
         "terminal": np.array(model.terminal, np.int64),
     }
-    arrays |= {key: np.array(names) for key in _NAMES if (names := getattr(model, key))}
-    if (grid := model.grid) is not None:
-        arrays |= {"grid_free": grid.free, "grid_start": np.array(grid.start)}
-        for key in ("targets", "radars", "watched"):
-            arrays[f"grid_{key}"] = np.array(getattr(grid, key), np.int64).reshape(-1, 2)
-    return arrays
+    # Names that the sensors make are not saved, since that would list the joint observations.
+    given = model.state_names, model.action_names, model._given_names
+    return arrays | {key: np.array(own) for key, own in zip(_NAMES, given, strict=True) if own}
 
 
 def _model_of(archive: Archive) -> Model:
+    factored = "sensors" in archive
     model = Model(
         _unpack("transitions", archive),
-        _unpack("sensor", archive),
+        None if factored else _unpack("sensor", archive),
         archive["rewards"],
         archive["discount"].item(),
+        sensors=_sensors_of(archive) if factored else None,
         start=archive["start"],
         terminal=archive["terminal"].tolist(),
         grid=_grid_of(archive) if "grid_free" in archive else None,
@@ -79,14 +87,64 @@ def _model_of(archive: Archive) -> Model:
     return model
 
 
-def _grid_of(archive: Archive) -> Grid:
-    start, targets, radars, watched = (
-        archive[f"grid_{key}"].tolist() for key in ("start", "targets", "radars", "watched")
+def _sensor_arrays(sensors: Sequence[Sensor]) -> Arrays:
+    arrays: Arrays = {"sensors": np.array(len(sensors))}
+    for k, sensor in enumerate(sensors):
+        name = f"sensor{k}"
+        arrays |= _pack(name, sensor.table)
+        arrays |= {f"{name}_rows": sensor.rows, f"{name}_lowest": np.array(sensor.lowest)}
+        arrays |= {f"{name}_names": np.array(sensor.names)} if sensor.names else {}
+    return arrays
+
+
+def _sensors_of(archive: Archive) -> list[Sensor]:
+    count = checks.integer("sensors", archive["sensors"].item())
+    if f"sensor{count}_rows" in archive:
+        raise ValueError(f"it holds more sensors than the {count} that it states")
+    return [_sensor_of(f"sensor{k}", archive) for k in range(count)]
+
+
+def _sensor_of(name: str, archive: Archive) -> Sensor:
+    return Sensor(
+        _unpack(name, archive),
+        archive[f"{name}_rows"],
+        archive[f"{name}_names"].tolist() if f"{name}_names" in archive else None,
+        archive[f"{name}_lowest"].item(),
     )
-    return Grid(archive["grid_free"], start, targets, radars, watched=watched)
 
 
-def _pack(name: str, given: Csr | tuple[Csr, ...]) -> dict[str, NDArray[Any]]:
+def _grid_arrays(grid: Grid) -> Arrays:
+    parts: dict[str, Any] = {
+        "free": grid.free,
+        "start": grid.start,
+        **{key: np.array(getattr(grid, key), np.int64).reshape(-1, 2) for key in _LISTS_OF_CELLS},
+        "are_goals": bool(grid.goals),
+        "coverage": grid.coverage,
+        "costs": grid.costs,
+        **{key: getattr(grid.frame, key, None) for key in _FRAME_PARTS},
+    }
+    return {f"grid_{key}": np.asarray(part) for key, part in parts.items() if part is not None}
+
+
+def _grid_of(archive: Archive) -> Grid:
+    free, frame = archive["grid_free"], None
+    if any(f"grid_{key}" in archive for key in _FRAME_PARTS):
+        cell_size, origin, units = (archive[f"grid_{key}"].tolist() for key in _FRAME_PARTS)
+        frame, _ = measure(checked_layout(free).shape, cell_size, origin, None, units)
+    is_first = archive.version == 1
+    return Grid(
+        free,
+        *(archive[f"grid_{key}"].tolist() for key in ("start", "targets", "radars")),
+        are_goals=not is_first and flag("grid_are_goals", archive["grid_are_goals"].item()),
+        cameras=() if is_first else archive["grid_cameras"],
+        watched=archive["grid_watched"],
+        coverage=archive.get("grid_coverage"),
+        costs=archive.get("grid_costs"),
+        frame=frame,
+    )
+
+
+def _pack(name: str, given: Csr | tuple[Csr, ...]) -> Arrays:
     """A matrix, or a stack laid end to end, as its CSR arrays and its shape."""
     is_stack = isinstance(given, tuple)
     matrix: Csr = sparse.vstack(given, format="csr") if is_stack else given

@@ -22,7 +22,8 @@ from detenv.formats.toml import parse_toml
 from detenv.worlds.cells import is_list
 from detenv.worlds.sensors import CAMERA_KEYS, RADAR_KEYS
 
-VERSION = 1
+VERSION = 2
+"""Version 2 only added keys, so a file that says 1 is read the same way, and may use them."""
 
 _COMMON_KEYS = ("version", *PROBLEM_KEYS)
 _KINDS = {"map": GRID_KEYS, "map_file": GRID_KEYS, "edges": GRAPH_KEYS, "transitions": MATRIX_KEYS}
@@ -53,8 +54,9 @@ def _check_keys(settings: dict[str, Any], lines: dict[str, int], path: FilePath)
     version = settings.get("version")
     # A later version may have keys that this one lacks, so it is checked first.
     with blaming(path, lines.get("version")):
-        if version is not None and checks.integer("version", version) != VERSION:
-            raise ValueError(f"format version {version} is unknown: this detenv reads {VERSION}")
+        if version is not None and not 1 <= checks.integer("version", version) <= VERSION:
+            cause = f"format version {version} is unknown: this detenv reads up to {VERSION}"
+            raise ValueError(cause)
     kinds = [key for key in settings if key in _KINDS]
     known = dict.fromkeys(chain(_COMMON_KEYS, _KINDS, *_KINDS.values()))
     for key in settings:

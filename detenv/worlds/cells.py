@@ -29,6 +29,9 @@ def checked_cell(name: str, given: Any, shape: tuple[int, ...]) -> Cell:
 
 def checked_cells(name: str, given: Any, shape: tuple[int, ...]) -> tuple[Cell, ...]:
     """Cells of a map of this shape, from a list or a lone cell."""
+    is_table = isinstance(given, np.ndarray) and given.dtype.kind == "i" and given.shape[1:] == (2,)
+    if is_table and ((given >= 0) & (given < shape)).all():  # A camera may watch a whole city.
+        return tuple(map(tuple, given.tolist()))
     return tuple(checked_cell(label, item, shape) for label, item in listed(name, given).items())
 
 

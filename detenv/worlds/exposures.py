@@ -1,6 +1,6 @@
 """A radius and secrets in the terms of a map or a graph, as `Problem` takes them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from detenv import checks
 from detenv.worlds.cells import fields_of, is_list
 from detenv.worlds.frame import REGION_KEYS, Ruler, ruler_of
+from detenv.worlds.graph import state_of
 from detenv.worlds.grid import Grid
 
 
@@ -24,11 +25,17 @@ def on_map(given: dict[str, Any], grid: Grid, units: str | None) -> dict[str, An
     return converted
 
 
-def on_graph(given: dict[str, Any]) -> dict[str, Any]:
+def on_graph(given: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
     """`given`, with each place in a secret by its name, so that node 3 is not taken for state 3."""
-    if not is_list(given.get("secrets")):
+    if not _is_set(given.get("secrets")):
         return given
-    secrets = [list(map(str, item)) if _is_set(item) else item for item in given["secrets"]]
+    places = {name: x for x, name in enumerate(names)}
+    secrets = [
+        [names[state_of(f"secrets[{i}]", place, places)] for place in item]
+        if _is_set(item)
+        else item
+        for i, item in enumerate(given["secrets"])
+    ]
     return given | {"secrets": secrets}
 
 

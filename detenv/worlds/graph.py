@@ -82,9 +82,9 @@ def graph_world(
         if given is None:
             raise ValueError(Advice(f"{key} is missing: a graph needs ", Keyword(key)))
 
-    first = _state("start", start, places)
+    first = state_of("start", start, places)
     several = is_list(target) and str(target) not in places
-    ends = [_state("target", place, places) for place in (target if several else [target])]
+    ends = [state_of("target", place, places) for place in (target if several else [target])]
     effort = _trip(ways, first, ends, list(places)) / ways.cost.min()
     chosen = _chosen_ways(ways)
     transitions, rewards = _dynamics(ways, chosen, probability("slip", slip))
@@ -126,7 +126,8 @@ def _ways(edges: Any, places: Places, directed: bool, stay_cost: Any) -> _Ways:
     return _Ways(origin, end, cost, np.searchsorted(origin, np.arange(len(places) + 1)))
 
 
-def _state(name: str, place: Any, places: Places) -> int:
+def state_of(name: str, place: Any, places: Places) -> int:
+    """The state of a place, which may be a node of any kind."""
     if str(place) not in places:
         nearest = difflib.get_close_matches(str(place), places, n=1, cutoff=0.7)
         hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
@@ -175,7 +176,7 @@ def _sensor(written: dict[Any, Any], emits: Any, places: Places) -> tuple[Csr, l
     """The [X, Y] sensor and its observations' names. `emits` overrides what the nodes have."""
     if not isinstance(emits, Mapping):
         raise ValueError(f"emits must be a dict by place, got {emits!r}")
-    given = {_state("emits", place, places): odds for place, odds in {**written, **emits}.items()}
+    given = {state_of("emits", place, places): odds for place, odds in {**written, **emits}.items()}
     columns: dict[str, int] = {}
     entries = []
     for place, x in places.items():

@@ -58,7 +58,7 @@ class Grid(Frozen):
         radars: Sequence[Cell],
         *,
         are_goals: bool = False,
-        cameras: Sequence[Cell] = (),
+        cameras: Sequence[Cell] | Ints = (),
         watched: Sequence[Cell] | Ints = (),
         coverage: Bools | None = None,
         costs: Any = None,
@@ -76,7 +76,7 @@ class Grid(Frozen):
             radars=checked_cells("radars", radars, free.shape),
             cameras=checked_cells("cameras", cameras, free.shape),
             watched=checked_cells("watched", watched, free.shape),
-            coverage=coverage,
+            coverage=None if coverage is None else _checked_coverage(coverage, free),
             costs=None if costs is None else checked_costs(costs, free),
             frame=frame,
         )
@@ -170,3 +170,13 @@ def checked_costs(given: Any, free: Bools) -> Floats:
     for row, column in np.argwhere(~(np.isfinite(costs) & (costs > 0))):
         checks.positive(f"terrain[{row}, {column}]", float(costs[row, column]))
     return costs
+
+
+def _checked_coverage(given: Any, free: Bools) -> Bools:
+    coverage = np.asarray(given)
+    if coverage.dtype != np.bool_ or coverage.shape[1:] != free.shape:
+        raise ValueError(
+            f"coverage must be a map of bools of shape {free.shape} for each sensor; got "
+            f"{coverage.dtype} of shape {coverage.shape}"
+        )
+    return coverage

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import detenv
@@ -41,14 +42,17 @@ def contents():
             return [dense(matrix) for matrix in matrices]
         return matrices.toarray().tolist()
 
+    def plain(value):
+        return value.tolist() if isinstance(value, np.ndarray) else value
+
     def contents(model):
         grid = model.grid
         return {
             "matrices": [dense(model.transitions), dense(model.sensor), model.rewards.tolist()],
             "episode": [model.discount, model.start.tolist(), model.terminal],
             "names": [model.state_names, model.action_names, model.observation_names],
-            "grid": grid
-            and [grid.free.tolist(), grid.start, grid.targets, grid.radars, grid.watched],
+            "grid": grid and {name: plain(value) for name, value in vars(grid).items()},
+            "sensors": [(each.names, each.lowest, each.rows.tolist()) for each in model.sensors],
         }
 
     return contents

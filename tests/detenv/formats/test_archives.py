@@ -10,8 +10,31 @@ DATA = Path(__file__).parents[2] / "data"
 EXAMPLES = Path(__file__).parents[3] / "examples"
 
 
+def changed(name, changes, folder):
+    """A copy of a saved model, with some arrays replaced, and those set to None left out."""
+    with np.load(DATA / name) as saved:
+        arrays = {key: array for key, array in {**saved, **changes}.items() if array is not None}
+    np.savez(folder / name, **arrays)
+    return folder / name
+
+
 @pytest.mark.parametrize(
-    "source", ["three-state", EXAMPLES / "museum.toml", EXAMPLES / "courier.POMDP"]
+    "source",
+    [
+        "three-state",
+        *(EXAMPLES / name for name in ("museum.toml", "courier.POMDP")),
+        *(DATA / f"scenario-v2-{kind}.toml" for kind in ("grid", "graph", "matrices")),
+        DATA / "model-v1.npz",
+        detenv.grid_world("S.T", radars=[]),
+        detenv.Model(
+            [[[1]]] * 2,
+            None,
+            [[0, 0]],
+            0.5,
+            sensors=[[[[1, 0]], [[0, 1]]]],
+            observation_names=["a", "b"],
+        ),
+    ],
 )
 def test_a_model_comes_back_exactly(tmp_path, contents, source):
     model = detenv.load(source).model
@@ -28,10 +51,56 @@ def test_version_1_still_loads():
     assert (saved.grid.distance, saved.grid.watched) == (4, ((0, 0), (0, 1), (0, 3), (1, 2)))
 
 
+def test_version_2_still_loads(contents):
+    saved, built = (detenv.load(DATA / name) for name in ("model-v2.npz", "scenario-v2-grid.toml"))
+    np.testing.assert_allclose(saved.model.sensor.toarray(), built.model.sensor.toarray())
+    for part in ("grid", "names", "episode"):
+        assert contents(saved.model)[part] == contents(built.model)[part]
+    assert detenv.load(saved, radius=1).radius == 2
+    first, second = (detenv.DetectionEnv(problem).reset(seed=0)[1] for problem in (saved, built))
+    assert first["readings"].tolist() == second["readings"].tolist()
+
+
+def test_a_file_grows_with_the_sensors_and_not_with_their_joint_observations(tmp_path):
+    sizes = []
+    for count in (4, 40):
+        model = detenv.grid_world("S....T", radars=[(0, k % 6) for k in range(count)])
+        detenv.save_model(model, path := tmp_path / "m.npz")
+        sizes.append(path.stat().st_size)
+    assert sizes[1] < 10 * sizes[0]
+    problem = detenv.load(path, adversary=detenv.Adversary(model))  # Refused unless they agree.
+    assert problem.model.n_observations is None
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"detenv_version": 2}, "version 2 is unknown"),
+        ({"sensors": 10**12}, "'sensor3_shape' is missing"),
+        ({"sensors": 2}, "more sensors than the 2"),
+        ({"sensors": [1, 2]}, "size 1"),
+        ({"sensor0_rows": [0, 99]}, "rows[1] must be in"),
+        ({"sensor0_rows": [0, 1]}, "sensors[0] has rows (2,)"),
+        ({"sensor0_lowest": 5}, "lowest reading"),
+        ({"sensor1_names": ["quiet"]}, "1 names where 2"),
+        ({"sensor1_data": [1.0, 1, 1, 1]}, "sums to 2"),
+        ({"grid_are_goals": False}, "7 cells for 14 states"),
+        ({"grid_are_goals": None}, "'grid_are_goals' is missing"),
+        ({"grid_coverage": np.ones((2, 2), bool)}, "coverage must be"),
+        ({"grid_costs": np.zeros((2, 4))}, "must be positive"),
+        ({"grid_cameras": [[0, 9]]}, "column of cameras[0]"),
+        ({"grid_cell_size": -1}, "must be positive"),
+        ({"grid_units": "feet"}, "cells, m"),
+        ({"grid_origin": None}, "'grid_origin' is missing"),
+    ],
+)
+def test_wrong_archives_of_version_2(tmp_path, refused, changes, cause):
+    refused(changed("model-v2.npz", changes, tmp_path), None, cause)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"detenv_version": 3}, "version 3 is unknown"),
         ({"detenv_kind": "planner"}, "holds a planner"),
         ({"detenv_kind": None}, "not a model saved by detenv"),
         ({"rewards": None}, "'rewards' is missing"),
@@ -43,10 +112,7 @@ def test_version_1_still_loads():
     ],
 )
 def test_wrong_archives(tmp_path, refused, changes, cause):
-    with np.load(DATA / "model-v1.npz") as saved:
-        arrays = {name: array for name, array in {**saved, **changes}.items() if array is not None}
-    np.savez(tmp_path / "m.npz", **arrays)
-    refused(tmp_path / "m.npz", None, cause)
+    refused(changed("model-v1.npz", changes, tmp_path), None, cause)
 
 
 def test_a_truncated_archive(write, refused):

@@ -7,6 +7,9 @@ import detenv
 
 DATA = Path(__file__).parents[2] / "data"
 GRID, MATRICES = DATA / "scenario-v1-grid.toml", DATA / "scenario-v1-matrices.toml"
+GRID_2, GRAPH_2, MATRICES_2 = (
+    DATA / f"scenario-v2-{kind}.toml" for kind in ("grid", "graph", "matrices")
+)
 
 
 def test_version_1_grid(contents):
@@ -23,6 +26,32 @@ def test_version_1_matrices():
     assert (problem.model.start.tolist(), problem.model.terminal) == ([1, 0, 0], (2,))
     assert_allclose(problem.adversary.prior, 1 / 3)
     assert problem.surprise_cost == 3
+
+
+def test_version_2_grid():
+    problem = detenv.load(GRID_2)
+    grid = problem.model.grid
+    assert (grid.start, grid.goals, grid.cameras) == ((1, 0), ((0, 3), (1, 3)), ((0, 2),))
+    assert grid.costs.tolist() == [[1, 3, 1, 1], [1, 1, 1, 1]]
+    assert grid.coverage.tolist() == [[[1, 1, 0, 0], [1, 0, 0, 0]], [[0, 0, 0, 0], [0, 0, 1, 0]]]
+    assert (problem.radius, len(problem.model.sensors)) == (1.5, 3)
+
+
+def test_version_2_graph():
+    problem = detenv.load(GRAPH_2)
+    assert (problem.model.state_names, problem.secrets) == (("a", "b", "c"), ((1,),))
+    assert_allclose(problem.model.nominal.values, [-2 - 0.9 * 3, -3, 0])
+    assert_allclose(problem.model.sensor.toarray(), [[1, 0], [0.25, 0.75], [1, 0]])
+
+
+def test_version_2_matrices():
+    problem = detenv.load(MATRICES_2)
+    assert_allclose(problem.model.sensor.toarray()[0], [0.54, 0.36, 0.06, 0.04])
+    assert problem.detection(0, [0.2, 0.8]) == pytest.approx(0.6)
+
+
+def test_a_newer_key_may_be_added_to_a_version_1_file(write):
+    assert detenv.load(write("s.toml", "radius = 2\n" + GRID.read_text())).radius == 2
 
 
 def test_keywords_override_the_file_and_keep_the_rest():
@@ -50,8 +79,8 @@ def test_files_are_found_beside_the_scenario(write, refused):
 @pytest.mark.parametrize(
     ("source", "old", "new", "line", "cause"),
     [
-        (GRID, "version = 1", "", 1, "version = 1"),
-        (GRID, "version = 1", "version = 2\nnovelty = 1", 1, "version 2 is unknown"),
+        (GRID, "version = 1", "", 1, "version = 2"),
+        (GRID, "version = 1", "version = 3\nnovelty = 1", 1, "version 3 is unknown"),
         (GRID, "slip", "slips", 6, "did you mean 'slip'"),
         (GRID, "slip", '"slips"', 6, "did you mean 'slip'"),
         (GRID, "slip = 0.2", "slip = 0,2", 6, "not TOML"),
@@ -73,6 +102,24 @@ def test_files_are_found_beside_the_scenario(write, refused):
         (GRID, ".R.T", ".R#T", 4, "unreachable"),
         (GRID, "'''\nS.#.\n.R.T", "'''S.#.\n.R#T", 3, "unreachable"),
         (GRID, "T\n'''", "T", 14, "truncated"),
+        (GRID_2, "radius = 0.75", "radius = -1", 12, "radius must be at least 0"),
+        (GRID_2, "radius = 0.75", "radius = 1\nsecrets = [[[-1, 2]]]", 12, "give one"),
+        (GRID_2, "radius = 0.75", "secrets = [[[-1, 2]], [[-0.9, 2.1]]]", 12, "overlap"),
+        (
+            GRID_2,
+            "radius = 0.75",
+            "goals = [0, 2]\ntarget = [0, 2]",
+            12,
+            "goals takes the place of target",
+        ),
+        (GRID_2, "= 3 }", "= -3 }", 6, "terrain['~'] must be positive"),
+        (GRID_2, "[-0.75, 2.25]", "[5, 5]", 11, "off the map"),
+        (GRID_2, "angle = 20", "angle = 20\nradius = 1", 23, "move it higher up"),
+        (GRAPH_2, '["b", "c", 3]', '["b", "c", -3]', 2, "must be positive"),
+        (GRAPH_2, '[["b"]]', '[["d"]]', 8, "'d'"),
+        (GRAPH_2, 'secrets = [["b"]]', "radius = 1", 8, "needs a map"),
+        (MATRICES_2, "[0.6, 0.4]", "[0.6, 0.3]", 3, "sensors[1]"),
+        (MATRICES_2, "[1, 0.5]", "[1, 1.5]", 6, "exposure[0, 1] is 1.5"),
         (MATRICES, "[0, 0.5, 0.5]", "[0, 0.5, 0.4]", 3, "row 1 ('away') sums to 0.9"),
         (MATRICES, "[0.9, 0.1]", "[0.9]", 6, "equal length"),
         (MATRICES, "[[1], [2], [0]]", "[[1, 2, 0]]", 7, "transpose"),
