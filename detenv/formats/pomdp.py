@@ -50,7 +50,6 @@ def read_pomdp(path: FilePath) -> Description:
         "dead_ends": rows["T"],
     }
     settings |= {f"{kind[:-1]}_names": items.names for kind, items in parsed.sets.items()}
-    check_dead_ends(Description(settings), ())  # until load resolves
     return Description(settings, {"discount": (path, parsed.lines.get("discount"))})
 
 

@@ -64,6 +64,16 @@ def test_long_rows_may_be_as_far_off_as_their_rounding_explains(write, refused):
         refused(write("m.POMDP", source.format(entry)), 4, f"sums to {total},")
 
 
+@pytest.mark.parametrize(("row", "cause"), [("T: 0 : 1 0 0", "sums to 0"), ("", "is missing")])
+def test_only_a_terminal_state_may_lead_nowhere(write, refused, row, cause):
+    source = "discount: 0.9 states: a b actions: 1 observations: 2\nT: 0 : a 0 1\n"
+    path = write("m.POMDP", f"{source}O: 0 uniform R: 0 : a : * : * 1 {row}")
+    for terminal in [1], ["b"]:
+        assert_allclose(detenv.load(path, terminal=terminal).model.nominal.values, [1, 0])
+    assert "terminal=[1]" in refused(path, 3, cause).cause
+    refused(path, 3, cause, terminal=[0])
+
+
 @pytest.fixture(params=[False, True], ids=["whole", "in small pieces"])
 def pieces(request, monkeypatch):
     """Put the ends of blocks and batches everywhere, and the log on disk."""
