@@ -52,12 +52,12 @@ def measure(*, dense: bool) -> tuple[str, ...]:
 def main() -> None:
     print_table(
         f"A .POMDP file with {STATES} states and {ACTIONS} actions, each reward on its own line",
-        ("successors of a state", "file", "time to load", "peak memory"),
+        ("successors of a state", "file", "CPU time to load", "peak memory"),
         (measure(dense=dense) for dense in (False, True)),
     )
 
 
 if __name__ == "__main__":
-    began = time.perf_counter()
+    began = time.process_time()
     rewards = load(sys.argv[1]).model.rewards
-    print(json.dumps([time.perf_counter() - began, peak_megabytes(), rewards.tolist()]))
+    print(json.dumps([time.process_time() - began, peak_megabytes(), rewards.tolist()]))
