@@ -60,7 +60,8 @@ def read_items(tokens: Tokens, kind: str) -> Items:
             raise ValueError(f"expected a count or names of the {kind}, found {quoted(first)}")
         count = checks.integer(kind, int(first), least=1)
         return Items(kind, within_limit("the header", count, kind))
-    if is_count(first) and int(first) > 0 and not tokens.at_number():
+    could_be_count = is_count(first) and int(first) > 0
+    if could_be_count and not tokens.at_number():
         stray = quoted(tokens.take("a header"))
         raise ValueError(
             f"{stray} follows the count of the {kind}: write a count or names, not both, and a "
@@ -69,12 +70,17 @@ def read_items(tokens: Tokens, kind: str) -> Items:
     names = {first: None}
     while not tokens.at_clause():
         line, name = tokens.line, _name(tokens, kind)
-        if name in _OPENERS and tokens.line > line:
+        opens_line = tokens.line > line
+        if opens_line and name in _OPENERS:
             raise ValueError(
                 f"expected a colon after {name}; if it is one of the {kind}, rename it"
             )
-        if NUMBER.fullmatch(name) and tokens.line > line and not NUMBER.fullmatch(first):
-            raise ValueError(f"numbers follow the names of the {kind}: is 'start:' missing?")
+        is_complete = (could_be_count and len(names) == 1) or not NUMBER.fullmatch(first)
+        if opens_line and is_complete and NUMBER.fullmatch(name):
+            raise ValueError(
+                f"numbers follow the {kind}: is 'start:' missing? If they are names, write them "
+                "on one line"
+            )
         if name in names:
             raise ValueError(f"the {kind} hold {name!r} twice")
         names[name] = None

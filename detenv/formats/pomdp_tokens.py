@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
@@ -129,5 +130,7 @@ class Tokens:
         while not (found := _NEXT[ahead].match(self._text, self._at)):
             if not (block := next(self._blocks, "")):
                 break
-            self._text, self._at = self.rest_of_block() + _COMMENT.sub("", block), 0
+            # An accent may be saved apart from its letter, and then no typed name would match.
+            block = unicodedata.normalize("NFC", _COMMENT.sub("", block))
+            self._text, self._at = self.rest_of_block() + block, 0
         return found

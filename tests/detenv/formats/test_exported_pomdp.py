@@ -2,6 +2,7 @@
 
 import random
 import tracemalloc
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -41,11 +42,17 @@ def test_names_are_whatever_an_exporter_prints(write, names):
         ("a b // two", "", 2, "'//'"),
         ("a b\nstart 0.2 0.8", "", 3, "a colon after start"),
         ("a b\n0.2 0.8", "", 3, "is 'start:' missing"),
+        ("2\n0.2 0.8", "", 3, "is 'start:' missing"),
         ("a values", "", 2, "rename it"),
     ],
 )
 def test_names_that_could_be_something_else(write, refused, names, rest, line, cause):
     refused(write("m.POMDP", HEADERS.format(names) + BODY + rest), line, cause)
+
+
+def test_a_name_matches_however_its_accent_is_saved(write):
+    path = write("m.POMDP", HEADERS.format("road alle\N{COMBINING ACUTE ACCENT}e") + BODY)
+    assert_array_equal(detenv.load(path, start="allée").model.start, [0, 1])
 
 
 def test_the_rewards_of_an_mdp_may_have_a_fourth_index(write, refused):
@@ -139,6 +146,23 @@ def test_a_fault_among_many_entries_has_its_line(write, refused, pieces, wrong, 
     filler = "T: go : 0 : 0\n1\nR: go : 0 : * : * 2 # a note\n" * 30
     source = f"{HEADERS.format(40)}{BODY}{filler}{wrong}\n{filler}"
     refused(write("m.POMDP", source), 97, cause)
+
+
+@pytest.mark.parametrize("is_long", [False, True])
+def test_a_long_file_shows_its_progress(write, monkeypatch, is_long):
+    path = write("m.POMDP", HEADERS.format(2) + BODY * 100)
+    size, bars, reports = path.stat().st_size, [], []
+
+    def progress_bar(description, total, *, shown):
+        bars.append((description, total, shown))
+        return nullcontext(reports.append)
+
+    monkeypatch.setattr(pomdp, "progress_bar", progress_bar)
+    monkeypatch.setattr(pomdp, "_LONG", size - is_long)
+    monkeypatch.setattr(text, "_BLOCK", size // 4)
+    detenv.load(path)
+    assert bars == [("Reading m.POMDP", size, is_long)]
+    assert_allclose(reports, np.arange(1, 5) * size / 4, rtol=0.05)
 
 
 def test_memory_does_not_follow_the_text(write, monkeypatch):
