@@ -15,7 +15,9 @@ _SEPARATORS = "\t;,"  # Where both occur, a comma is a decimal mark.
 _FLOORS = {".", "0"}
 _WORD = re.compile(r"[^\W\d_]{2}|[^\W\d_]_?\d")
 _SIZE = re.compile(r"([0-9]{1,9})[ \t,;x]+([0-9]{1,9})[,;]*")
-_VALUE = re.compile(r"-?\d[.,]\d+(e[+-]\d+)?|-1|100|255|true|false", re.IGNORECASE)
+_VALUE = re.compile(
+    r"-?\d[.,]\d+(e[+-]\d+)?|-1|100|255|true|false|nan?|#?n/a|-?inf|null|none", re.IGNORECASE
+)
 
 
 def map_rows(text: str, path: FilePath, first_line: int) -> Rows:
@@ -68,7 +70,7 @@ def _split(text: str, separator: str, path: FilePath, line: int) -> list[str]:
 
 def _share_of_rows(table: _Table) -> float:
     """The share of its lines that are several single cells, rather than runs of them."""
-    rows = [cells for _, cells in _without_headings(table)]
+    rows = [cells for _, cells in _without_labels(table)]
     return sum(len(cells) > 1 and all(map(_is_cell, set(cells))) for cells in rows) / len(rows)
 
 
@@ -77,23 +79,51 @@ def _floors_in(table: _Table) -> set[str]:
 
 
 def _is_cell(cell: str) -> bool:
-    """Whether it is a symbol, or a value such as -1, 100 or TRUE that stands for one."""
+    """Whether it is a symbol, or a value such as -1, TRUE or NaN that stands for one."""
     return len(_symbol(cell)) <= 1 or _VALUE.fullmatch(cell) is not None
 
 
-def _without_headings(table: _Table) -> _Table:
-    """Drop a title, or the names of the columns: first lines with words in place of cells."""
-    for first, (_, cells) in enumerate(table):
-        drawn = [cell for cell in cells if cell and not cell.strip("#.01STGR")]
-        words = [c for c in cells if _WORD.search(c) and not (_is_cell(c) or c in drawn)]
-        if not words or len(words) < len(drawn):
-            return table[first:]
-    return table
+def _without_labels(table: _Table) -> _Table:
+    """Drop titles, the names of the columns, and the numbers that pandas and R give to both."""
+    first = 0
+    for at, (_, cells) in enumerate(table[:-1]):
+        if _is_heading(cells, len(table[-1][1])):
+            first = at + 1
+        elif any(cells):
+            first = at + 1 if _numbers_columns(cells, table[at + 1 :]) else first
+            break
+    body = table[first:]
+    has_corner = first > 0 and table[first - 1][1][0] == "" and all(table[first - 1][1][1:])
+    if has_corner and _counts_up([cells[0] for _, cells in body]):
+        return [(line, cells[1:]) for line, cells in body]
+    return body
+
+
+def _is_heading(cells: list[str], width: int) -> bool:
+    """Whether it has words in place of cells. A whole row with a cell among its words does not."""
+    drawn = [cell for cell in cells if cell and not _symbol(cell).strip("#.01STGR")]
+    words = [c for c in cells if _WORD.search(c) and not (_is_cell(c) or c in drawn)]
+    if len(cells) == width and all(cells):
+        return bool(words) and drawn in ([], ["#"])  # NumPy writes a header as a comment.
+    return len(words) >= max(1, len(drawn))
+
+
+def _numbers_columns(head: list[str], rest: _Table) -> bool:
+    """Whether `head` counts the columns, and cannot be a row of terrain."""
+    if head[0] == "":
+        return _counts_up(head[1:]) and _counts_up([cells[0] for _, cells in rest])
+    is_count = head[:3] == ["0", "1", "2"] and _counts_up(head)
+    return is_count and all(set(cells).isdisjoint("23456789") for _, cells in rest)
+
+
+def _counts_up(cells: list[str]) -> bool:
+    numbers = [str(i) for i in range(len(cells) + 1)]
+    return len(cells) > 1 and cells in (numbers[:-1], numbers[1:])
 
 
 def _body(table: _Table, path: FilePath) -> _Table:
     """The table without what a spreadsheet or a data frame puts around it."""
-    table = _without_numbering(_without_headings(table))
+    table = _without_labels(table)
     if not _floors_in(table):
         _check_margins(table, path)
         return table
@@ -120,20 +150,6 @@ def _check_margins(table: _Table, path: FilePath) -> None:
             raise FileError(path, None, f"the {side} column {cure}")
 
 
-def _without_numbering(table: _Table) -> _Table:
-    """Drop the numbers that pandas gives to columns and rows, if they cannot be cells."""
-    (_, head), *rest = table
-    is_indexed = head[0] == "" and _counts_up([cells[0] for _, cells in rest])
-    if is_indexed and _counts_up(head[1:]):
-        return [(line, cells[1:]) for line, cells in rest]
-    is_numbered = len(head) > 2 and _counts_up(head) and not any("2" in cells for _, cells in rest)
-    return rest if rest and is_numbered else table
-
-
-def _counts_up(cells: list[str]) -> bool:
-    return len(cells) > 1 and cells == [str(i) for i in range(len(cells))]
-
-
 def _row(cells: list[str], path: FilePath, line: int) -> str:
     symbols = {cell: _symbol(cell) or " " for cell in dict.fromkeys(cells)}
     for cell, symbol in symbols.items():
@@ -154,7 +170,9 @@ def _drawn_with_spaces(lines: Rows, path: FilePath) -> Rows:
     filled = [text for _, text in lines if text.strip()]
     left = min(len(text) - len(text.lstrip()) for text in filled)
     right = max(len(text.rstrip()) for text in filled)
-    rows = [(line, text[left:right]) for line, text in lines if text.strip() or len(text) >= right]
+    # Unless walls run down its side, a blank line may be a row of floor.
+    is_open = any(text[left].strip("#1+|\N{FULL BLOCK}") for text in filled)
+    rows = [(line, text[left:right]) for line, text in lines if text.strip() or is_open]
     if any(row[1::2].strip() for _, row in rows):
         return rows
     if not any(row.strip(" STGR") for _, row in rows):

@@ -7,8 +7,8 @@ from detenv import checks
 from detenv.advice import Advice, Keyword
 from detenv.formats.description import SCEN_KEYS, Description
 from detenv.formats.errors import FileError, FilePath, blaming
-from detenv.formats.symbols import Symbols, symbol_array
-from detenv.formats.text import filled_lines, is_count, quoted, read_text
+from detenv.formats.symbols import Rows, Symbols, symbol_array
+from detenv.formats.text import is_count, quoted, read_text
 from detenv.worlds.cells import Mark
 from detenv.worlds.limits import within_limit
 
@@ -18,7 +18,7 @@ _BLOCKED = "@OTW"  # Out of bounds twice, trees, and water, which cannot be ente
 
 def read_movingai_map(path: FilePath) -> Description:
     """The layout in a .map file."""
-    lines = filled_lines(read_text(path))
+    lines = _filled_lines(path)
     header: dict[str, str] = {}
     for line, text in lines:
         if text.lower() == "map":
@@ -39,6 +39,11 @@ def read_movingai_map(path: FilePath) -> Description:
     array = symbol_array(rows, path, int(header["width"]))
     symbols = Symbols(array, path, [line for line, _ in rows], _PASSABLE, _BLOCKED)
     return Description({"layout": ~symbols.among(_BLOCKED), "symbols": symbols})
+
+
+def _filled_lines(path: FilePath) -> Rows:
+    lines = enumerate(map(str.strip, read_text(path).split("\n")), 1)
+    return [(number, line) for number, line in lines if line]
 
 
 def _read_header_line(text: str, header: dict[str, str]) -> None:
@@ -73,7 +78,7 @@ def overlay_on_map(base: Description, layer: Description) -> Description:
 
 
 def _read_trip(path: FilePath, row: int, shape: tuple[int, int]) -> Description:
-    (line, version), *rows = filled_lines(read_text(path))
+    (line, version), *rows = _filled_lines(path)
     if version.lower().split() not in (["version", "1"], ["version", "1.0"]):
         raise FileError(path, line, f"expected 'version 1', found {quoted(version)}")
     if not rows:

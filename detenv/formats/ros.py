@@ -101,10 +101,8 @@ def _read_yaml(path: FilePath) -> Description:
         if key in fields:
             raise FileError(path, line, f"{key} was already given on line {lines[key]}")
         is_list = isinstance(node, yaml.SequenceNode)
-        fields[key], lines[key] = (
-            [item.value for item in node.value] if is_list else node.value,
-            line,
-        )
+        fields[key] = [item.value for item in node.value] if is_list else node.value
+        lines[key] = line
     return Description(fields, {key: (path, line) for key, line in lines.items()})
 
 

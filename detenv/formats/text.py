@@ -52,12 +52,6 @@ def file_beside(path: FilePath, key: str, name: Any) -> Path:
     return file
 
 
-def filled_lines(text: str, *, first: int = 1) -> list[tuple[int, str]]:
-    """The lines that are not blank, stripped, each after its number."""
-    lines = enumerate((line.strip() for line in text.split("\n")), first)
-    return [(number, line) for number, line in lines if line]
-
-
 def quoted(text: str) -> str:
     """A piece of a file, short enough for a message."""
     hint = " (save the file as UTF-8)" if UNDECODABLE in text else ""

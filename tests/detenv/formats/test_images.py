@@ -6,9 +6,10 @@ import random
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from PIL import Image
+from PIL import Image, ImageFile
 
 import detenv
+from detenv.worlds.limits import LIMITS
 
 SHADES = np.array([[254, 254, 254, 206], [254, 0, 205, 254], [254, 254, 254, 255]], np.uint8)
 ROOM = SHADES > 205
@@ -133,6 +134,16 @@ def test_an_oversize_image_is_refused_from_its_header(write, refused, side):
     image = write("room.pgm", f"P5 {side} {side} 255\n")
     error = refused(write("m.yaml", YAML), None, "over the limit", blamed=image)
     assert isinstance(error, detenv.TooLargeError)
+
+
+@pytest.mark.parametrize("kind", ["PNG", "BMP", "GIF", "JPEG"])
+def test_an_oversize_image_is_never_decoded(write, refused, monkeypatch, kind):
+    path = write(f"m.{kind}", encoded(GREY, kind))
+    monkeypatch.setitem(LIMITS, "cells", SHADES.size - 1)
+    monkeypatch.setattr(
+        ImageFile.ImageFile, "load_prepare", lambda *_: pytest.fail("it was decoded")
+    )
+    refused(path, None, "an image of 4 × 3")
 
 
 @pytest.mark.parametrize("name", ["binary.pgm", "turned.png", "palette.gif", "colour.BMP"])

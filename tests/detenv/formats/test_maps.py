@@ -47,7 +47,7 @@ TRIP = {"start": (0, 0), "target": (2, 3), "radars": RADARS}
     "text",
     [
         "S R \n ## \n   T",
-        "\tS R.\n\n\t ## \n\t   G  ",
+        "\n\tS R.\n\t ## \n\t   G  ",
         "S . R .\n. # # .\n. . . T",
         "S  .  R  .\n.  #  #  .\n.  .  .  T",
         "S   R  \n  # #  \n      T",
@@ -79,6 +79,10 @@ def test_the_ways_to_draw_one_room(write, text):
         "# a room\n0.0e+00 0 0 0\n0 1.000e+00 1. 0\n0 0 0 0",
         "[\n  [0, 0, 0, 0],\n  [0, 1, 1, 0],\n  [0, 0, 0, 0]\n]",
         "[[0. 0. 0. 0.]\n [0. 1. 1. 0.]\n [0. 0. 0. 0.]]",
+        ",1,2,3,4\n1,0,0,0,0\n2,0,1,1,0\n3,0,0,0,0",
+        '"","V1","V2","V3","V4"\n"1",0,0,0,0\n"2",0,1,1,0\n"3",0,0,0,0',
+        "Plan,,,,\n,,,,\n,x0,x1,x2,x3\n0,0,0,0,0\n1,0,1,1,0\n2,0,0,0,0",
+        "# a small room\n0 0 0 0\n0 1 1 0\n0 0 0 0",
         "4,3\n0,0,0,0\n0,1,1,0\n0,0,0,0",
     ],
 )
@@ -92,6 +96,7 @@ def test_the_ways_to_save_a_grid_of_0_and_1(write, text):
         ("#######\n#S  R #\n# ### #\n#    T#\n#######", (5, 7), 12),
         ("#####\n# S #\n# . #\n# R #\n# T #\n#####", (6, 5), 12),
         ("+-+-+\n|S R|\n+-+ +\n|G  |\n+-+-+", (5, 5), 7),
+        ("#####\n#S R#\n      \n#  T#\n\n#####", (4, 5), 6),
         ("S #R\n    \n## T", (3, 4), 9),
         ("  S.R\n..T\n     ...", (3, 3), 9),
     ],
@@ -107,6 +112,10 @@ def test_spaces_between_walls_are_floor(write, text, shape, free):
         ("S.R\nT.G", 2, "G stands beside T"),
         ("S R T", 1, "write floor as ."),
         ("#####\n#S R#\n#T\n#####", 3, "editors trim spaces"),
+        ("S #R\n\n#  T", 2, "editors trim spaces"),
+        ("nan,nan\n0,0\n0,1", 1, "'nan' in column 0"),
+        ("NA,NA,0\n0,0,0\n0,1,0", 1, "'NA' in column 0"),
+        ("0,door,door\n0,0,0\n0,1,0", 1, "'door' in column 1"),
         ("0,0,0\n0,,0", 2, "column 1 is empty"),
         ("0,0,0\n0,0,0\n0,0", 3, "ragged"),
         ("0,100\n-1,0", 1, "'100' in column 1"),
@@ -120,6 +129,17 @@ def test_spaces_between_walls_are_floor(write, text, shape, free):
 )
 def test_what_is_ambiguous_is_not_guessed(write, refused, text, line, cause):
     refused(write("m.txt", text), line, cause)
+
+
+def test_row_numbers_of_0_and_1_are_not_cells(write):
+    path = write("m.csv", ",x0,x1,x2\n0,S,0,R\n1,0,1,T")
+    assert_array_equal(detenv.load(path).model.grid.free, [[1, 1, 1], [1, 0, 1]])
+
+
+@pytest.mark.parametrize("text", ["0,1,2\n0,0,3\nS,R,T", "1,2,3\n0,0,0\nS,R,T"])
+def test_a_first_row_of_terrain_may_count_up(write, text):
+    grid = detenv.load(write("m.csv", text), terrain={2: 2, 3: 3}).model.grid
+    assert grid.free.shape == (3, 3)
 
 
 def test_several_gs_are_goals(write):
