@@ -9,14 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from detenv import checks
-from detenv.arrays import Floats, Ints
+from detenv.arrays import Bools, Floats, Ints
 from detenv.drawing import ink, landmarks
-from detenv.drawing.ground import ground_of, on_cells
+from detenv.drawing.ground import Window, ground_of, on_cells, window_around
 from detenv.drawing.landmarks import Key
+from detenv.drawing.rulers import draw_rulers
 from detenv.drawing.style import COLORS, new_figure, plain, supply_fonts
 from detenv.problem import Problem
 from detenv.worlds.frame import Frame
@@ -56,35 +56,35 @@ def plot_map(
     heat = None if values is None else _checked_values(values, grid)
     if value_label and heat is None:
         raise ValueError("value_label names the values, and there are none")
-    rows, columns = map(len, ground_of(grid).window)
-    cell = min(_LARGEST_CELL, _WIDEST / columns, _TALLEST / rows)
-    width = max(_NARROWEST, cell * columns)
-    own_figure = axes is None
+    window, own_figure = ground_of(grid).window, axes is None
     if axes is None:
-        axes = new_figure(width, cell * rows).subplots()
-        axes.figure.figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.08)
+        axes, cell, width = _new_axes(window)
     else:
         width, height = (side / axes.figure.dpi for side in axes.get_window_extent().size)
-        cell = min(width / columns, height / rows)
-    figure = axes.figure.figure
+        cell = min(width / len(window[1]), height / len(window[0]))
+    figure, points = axes.figure.figure, 72 * cell
 
-    shading = landmarks.draw_ground(axes, grid, cell * 72, shaded=heat is None)
+    shading = landmarks.draw_ground(axes, grid, points, shaded=heat is None)
     if heat is not None:
         _draw_values(axes, heat, value_label, grid, cell)
-    key = _draw_routes(axes, lines, cell * 72) + landmarks.draw_marks(
-        axes, problem, grid, cell * 72
-    )
-    _label_axes(axes, grid, cell)
+    key = _draw_routes(axes, lines, points) + landmarks.draw_marks(axes, problem, grid, points)
+    draw_rulers(axes, window, grid.frame, cell)
     axes.set_title(plain(title), loc="left", fontsize=11)
     key_rows = _add_key(axes, key + shading, width)
     if own_figure:
-        metres = 0.5 * (grid.frame is not None)
-        figure.set_size_inches(
-            width + 0.75 + metres + 0.9 * (heat is not None),
-            max(cell * rows, 0.5) + 0.8 + metres + 0.2 * key_rows + 0.3 * bool(title),
-        )
+        _make_room(figure, grid.frame, 0.9 * (heat is not None), 0.2 * key_rows + 0.3 * bool(title))
     supply_fonts(figure)
     return figure
+
+
+def plot_layout(free: Bools, frame: Frame | None) -> Figure:
+    """A map with nothing on it yet."""
+    window = window_around(np.argwhere(free), free.shape)
+    axes, cell, _ = _new_axes(window)
+    landmarks.draw_walls(axes, free, 72 * cell)
+    draw_rulers(axes, window, frame, cell)
+    _make_room(axes.figure.figure, frame, 0, 0)
+    return axes.figure.figure
 
 
 def grid_of(problem: Problem) -> Grid:
@@ -109,6 +109,21 @@ def nominal_route(problem: Problem) -> list[list[int]]:
             x = int(moves.indices[row][moves.data[row].argmax()])
         routes.append(list(visited))
     return routes
+
+
+def _new_axes(window: Window) -> tuple[Axes, float, float]:
+    """In a figure as large as the map alone. Also the inches to a cell, and the width."""
+    rows, columns = map(len, window)
+    cell = min(_LARGEST_CELL, _WIDEST / columns, _TALLEST / rows)
+    figure = new_figure(width := max(_NARROWEST, cell * columns), max(cell * rows, 0.5))
+    figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.08)
+    return figure.subplots(), cell, width
+
+
+def _make_room(figure: Figure, frame: Frame | None, wider: float, taller: float) -> None:
+    """For the rulers, and these inches more."""
+    rulers = 0.8 if frame is None else 1.3
+    figure.set_size_inches(*(figure.get_size_inches() + rulers + np.array([wider, taller])))
 
 
 def _checked_episodes(name: str, given: Iterable[Any], grid: Grid) -> list[Ints]:
@@ -158,47 +173,6 @@ def _draw_routes(axes: Axes, routes: dict[str, list[Ints]], cell: float) -> Key:
         axes.add_collection(casing, autolim=False).set(zorder=2.5, joinstyle="round")
         key.append((landmarks.swatch(linewidth=2, **look), plain(str(name))))
     return key
-
-
-def _label_axes(axes: Axes, grid: Grid, cell: float) -> None:
-    rows, columns = ground_of(grid).window
-    axes.set(xlim=(columns[0] - 0.5, columns[-1] + 0.5), ylim=(rows[-1] + 0.5, rows[0] - 0.5))
-    axes.grid(visible=False)
-    axes.spines[:].set(visible=True, color=ink.FAINT, linewidth=0.6)
-    axes.tick_params(labelsize=8, length=2.5, color=ink.FAINT)
-    for axis, name, side in (axes.xaxis, "column", columns), (axes.yaxis, "row", rows):
-        axis.set_label_text(name, fontsize=9)
-        most = len(side) if cell > 0.25 else max(1, int(len(side) * cell / 0.4))
-        axis.set_major_locator(MaxNLocator(most, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-    if grid.frame is not None:
-        (_rule_turned_metres if grid.frame.origin[2] else _rule_metres)(axes, grid.frame)
-
-
-def _rule_metres(axes: Axes, frame: Frame) -> None:
-    (x, y), size = frame.positions_of((0, 0)), frame.cell_size
-
-    def scale(first: float, step: float) -> Any:
-        return lambda cells: first + step * cells, lambda metres: (metres - first) / step
-
-    top = axes.secondary_xaxis("top", scale(x, size))
-    right = axes.secondary_yaxis("right", scale(y, -size))
-    top.set_xlabel("x (m)", fontsize=9)
-    right.set_ylabel("y (m)", fontsize=9)
-    for ruler in top, right:
-        ruler.spines[:].set_visible(False)
-        ruler.tick_params(labelsize=8, length=2.5, color=ink.FAINT)
-
-
-def _rule_turned_metres(axes: Axes, frame: Frame) -> None:
-    """No edge of a turned map runs along x or y, so their lines are drawn across it."""
-    down, across = np.meshgrid(np.linspace(*axes.get_ylim()), np.linspace(*axes.get_xlim()))
-    positions = frame.positions_of(np.stack([down, across], axis=-1))
-    for name, metres in zip("xy", np.moveaxis(positions, -1, 0), strict=True):
-        lines = axes.contour(
-            across, down, metres, 5, colors=ink.EGO, linewidths=0.4, linestyles="-"
-        )
-        for label in axes.clabel(lines, fmt=f"{name} = %g m", fontsize=7):
-            label.set_bbox({"facecolor": ink.PAPER, "linewidth": 0, "pad": 1})
 
 
 def _add_key(axes: Axes, key: Key, width: float) -> int:

@@ -30,7 +30,9 @@ class Ground:
     """
 
     def __init__(self, grid: Grid) -> None:
-        self.window = _window(grid)
+        self.window = window_around(
+            np.vstack([grid.cells, *grid.radars, *grid.cameras]), grid.free.shape
+        )
         self.views = _views(grid)
         is_camera = np.arange(len(self.views)) >= len(grid.radars)
         self.limited: Bools = is_camera | (self.views != grid.free).any(axis=(1, 2))
@@ -77,10 +79,10 @@ def borders(regions: Ints | Bools, among: Bools | None = None) -> Floats:
     return np.concatenate([upright, level])
 
 
-def _window(grid: Grid) -> Window:
-    cells = np.vstack([grid.cells, *grid.radars, *grid.cameras])
+def window_around(cells: Ints, shape: tuple[int, ...]) -> Window:
+    """The part of a map that holds `cells`, [N, 2], with a margin."""
     top, left = np.maximum(cells.min(axis=0) - _MARGIN, 0)
-    bottom, right = np.minimum(cells.max(axis=0) + _MARGIN + 1, grid.free.shape)
+    bottom, right = np.minimum(cells.max(axis=0) + _MARGIN + 1, shape)
     return range(top, bottom), range(left, right)
 
 

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch
 from matplotlib.patheffects import withStroke
 
+from detenv.arrays import Bools
 from detenv.drawing import ink
 from detenv.drawing.ground import MOST_VIEWS, borders, ground_of, secret_places
 from detenv.problem import Problem
@@ -35,15 +36,22 @@ def swatch(**look: Any) -> Line2D:
     return Line2D([], [], **look)
 
 
-def draw_ground(axes: Axes, grid: Grid, cell: float, *, shaded: bool) -> Key:
-    """Walls, and the edge of each sensor's view. If `shaded`, terrain and the views themselves."""
-    ground, (rows, columns) = ground_of(grid), grid.free.shape
-    bare = np.where(grid.free[..., None], to_rgb(ink.FLOOR), to_rgb(ink.WALL))
-    axes.imshow(ink.ground_colors(grid) if shaded else bare)
+def draw_walls(axes: Axes, free: Bools, cell: float, colors: Any = None) -> None:
+    """Walls and floor, or these `colors` in their place; and lines between cells large enough."""
+    if colors is None:
+        colors = np.where(free[..., None], to_rgb(ink.FLOOR), to_rgb(ink.WALL))
+    axes.imshow(colors)
     if cell >= _SMALLEST_RULED_CELL:
+        rows, columns = free.shape
         rule: dict[str, Any] = {"color": "black", "alpha": 0.07, "linewidth": 0.5, "zorder": 1}
         axes.hlines(np.arange(1, rows) - 0.5, -0.5, columns - 0.5, **rule)
         axes.vlines(np.arange(1, columns) - 0.5, -0.5, rows - 0.5, **rule)
+
+
+def draw_ground(axes: Axes, grid: Grid, cell: float, *, shaded: bool) -> Key:
+    """Walls, terrain, and the edge of each sensor's view. Unless `shaded`, the floor is plain."""
+    ground = ground_of(grid)
+    draw_walls(axes, grid.free, cell, ink.ground_colors(grid) if shaded else None)
     edge = {"color": ink.RADAR, "alpha": 0.55, "linewidth": float(np.clip(cell / 12, 0.25, 0.7))}
     for view in ground.views[ground.limited]:
         _add_lines(axes, borders(view, grid.free), **edge)

@@ -1,12 +1,14 @@
 """The look of the project's figures. It touches neither pyplot nor the global rcParams."""
 
 import io
+import warnings
 from pathlib import Path
 from typing import Any
 
 from matplotlib.backend_bases import FigureCanvasBase, RendererBase
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from PIL import Image
 
 from detenv.drawing import fonts
 from detenv.formats.atomic import atomic_write
@@ -16,7 +18,12 @@ COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#55
 """For series: Okabe and Ito's colour-blind-safe blue, vermilion, green and so on, then two more."""
 
 _SCREEN_DPI = 100
-_UNDATED: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+_MAKER = "detenv"
+_METADATA: dict[str, dict[str, Any]] = {
+    "png": {"Software": _MAKER},
+    "svg": {"Date": None},
+    "pdf": {"CreationDate": None},
+}
 
 
 class _StyledFigure(Figure):
@@ -45,7 +52,7 @@ def new_figure(width: float, height: float) -> Figure:
     return _StyledFigure(figsize=(width, height), dpi=200, facecolor="white", layout="constrained")
 
 
-def check_picture_format(path: FilePath) -> str:
+def _format_of(path: FilePath) -> str:
     """The format that the suffix names, or PNG if there is none. Refuses any that is unknown."""
     name = Path(path).suffix.lower().removeprefix(".") or "png"
     if name not in FigureCanvasBase.get_supported_filetypes():
@@ -55,10 +62,21 @@ def check_picture_format(path: FilePath) -> str:
 
 def save_figure(figure: Figure, path: FilePath) -> None:
     """Write `figure` whole or not at all, in the format that the suffix names (PNG if none)."""
-    name = check_picture_format(path)
-    extra: dict[str, Any] = {"metadata": _UNDATED[name]} if name in _UNDATED else {}
+    name = _format_of(path)
+    extra: dict[str, Any] = {"metadata": _METADATA[name]} if name in _METADATA else {}
     with atomic_write(path) as temporary:
         figure.savefig(temporary, format=name, dpi="figure", **extra)
+
+
+def holds_other_image(path: FilePath) -> bool:
+    """Whether there is an image at `path` that `save_figure` did not write as a PNG."""
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path) as image:
+            return bool(image.info.get("Software") != _MAKER)
+    except Image.DecompressionBombError:
+        return True
+    except OSError:
+        return False
 
 
 def plain(text: str) -> str:

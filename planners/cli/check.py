@@ -3,85 +3,91 @@
 import shutil
 import sys
 import textwrap
+from contextlib import suppress
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
 
 from planners.cli.options import Json, World, takes_world
 from planners.cli.output import print_json, printable
+from planners.cli.paths import check_picture
 
 if TYPE_CHECKING:
     from detenv import Problem
-    from detenv.worlds.grid import Grid
-    from planners.evaluation.describe import Description
-
-_ANSWERS = {True: "yes", False: "no", None: "unknown"}
 
 
 @takes_world
-def check(world: World, as_json: Json = False) -> None:
+def check(
+    world: World,
+    picture: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Draw the map, with what each sensor covers."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
     """Validate a world, describe it, and say which planners fit."""
+    from planners.cli import facts
     from planners.evaluation.describe import describe
 
-    problem = world.load()
-    facts, grid = describe(problem), problem.model.grid
+    problem = world.load() if picture is None else _load_and_draw(world, picture)
+    described = describe(problem)
     if as_json:
-        print_json({"world": world.world, "grid": grid and _grid_facts(grid)} | asdict(facts))
+        print_json({"world": world.world} | facts.as_data(problem) | asdict(described))
         return
-    _print_fields(f"{world.world} is valid", _fields(problem, facts))
-    fits = {name: f"{_ANSWERS[fit.fits]}: {fit.detail}" for name, fit in facts.planners.items()}
+    _print_fields(f"{world.world} is valid", facts.in_words(world.world, problem, described))
     print()
-    _print_fields("Planners that fit", fits)
+    _print_fields("Planners that fit", facts.fits_in_words(described))
     print(
-        f"\nThe commands pick {facts.default_planner}. `detenv run` plays "
-        f"{facts.default_episodes} episodes of up to {facts.default_steps} steps."
+        f"\nThe commands pick {described.default_planner}. `detenv run` plays "
+        f"{described.default_episodes} episodes of up to {described.default_steps} steps."
     )
+    if picture is not None:
+        print(f"Saved the map to {printable(str(picture))}")
 
 
-def _grid_facts(grid: "Grid") -> dict[str, Any]:
-    return {
-        "shape": grid.free.shape,
-        "start": grid.start,
-        "targets": grid.targets,
-        "radars": grid.radars,
-        "watched_cells": len(grid.watched),
-        "shortest_path": grid.distance,
-    }
+def _load_and_draw(world: World, picture: Path) -> "Problem":
+    from detenv.advice import Advice
+    from detenv.drawing.chart import plot_map
+    from detenv.drawing.style import save_figure
+
+    check_picture(picture)
+    try:
+        problem = world.load()
+    except ValueError as error:
+        if not _draw_bare_map(world, picture):
+            raise
+        note = f". To help you place things, {picture} shows the bare map"
+        raise ValueError(Advice(Advice.of(error), note)) from None
+    save_figure(plot_map(problem), picture)
+    return problem
 
 
-def _fields(problem: "Problem", facts: "Description") -> dict[str, str]:
-    terminal = f" ({facts.terminal_states:,} terminal)" if facts.terminal_states else ""
-    sensor = " (the sensor depends on the action)" if facts.sensor_depends_on_action else ""
-    fields = {
-        "states": f"{facts.states:,}{terminal}",
-        "actions": f"{facts.actions:,}",
-        "observations": f"{facts.observations:,}{sensor}",
-    }
-    if grid := problem.model.grid:
-        fields["map"] = "{} rows, {} columns".format(*grid.free.shape)
-        fields["route"] = f"{grid.distance} steps from {grid.start} to the nearest target"
-        fields["radars"] = f"{len(grid.radars)}"
-        if grid.watched:
-            fields["cameras"] = f"watch {len(grid.watched):,} cells"
-    prohibitions = facts.prohibitions
-    return fields | {
-        "discount": f"{facts.discount:g}",
-        "weights": f"nominal {facts.w_nominal:g}, detection {facts.w_detection:g}",
-        "nominal value": f"{facts.nominal_value:.6g} from the start",
-        "nominal ties": _ties(problem, facts),
-        "prohibited actions": f"{_ANSWERS[prohibitions.possible]}: {prohibitions.reason}",
-    }
+def _draw_bare_map(world: World, picture: Path) -> bool:
+    """Whether it could. A user has to see a map before choosing a start on it."""
+    import numpy as np
 
+    from detenv.drawing.chart import plot_layout
+    from detenv.drawing.style import save_figure
+    from detenv.formats.maps import MAP_READERS
+    from detenv.formats.scenario import read_scenario
+    from detenv.worlds.frame import measure, pooled
 
-def _ties(problem: "Problem", facts: "Description") -> str:
-    if not facts.tied_states:
-        return "none"
-    adversary = problem.adversary
-    ties = f"in {facts.tied_states:,} of {facts.states - facts.terminal_states:,} states"
-    if adversary.given_policy is not None:
-        return ties
-    if adversary.ties == "first" and adversary.temperature == 0:
-        return f"{ties}; the adversary expects the first tied action (or --set ties=uniform)"
-    return f"{ties}; the adversary expects each tied action alike"
+    path, readers = Path(world.world), {".toml": read_scenario, **MAP_READERS}
+    if (read := readers.get(path.suffix.lower())) is None:
+        return False
+    with suppress(ValueError):
+        settings = {**read(path).settings, **world.overrides()}
+        if not isinstance(free := settings.get("layout"), np.ndarray):
+            return False
+        if "symbols" in settings and isinstance(settings.get("terrain"), dict):
+            free, _ = settings["symbols"].resolve(settings["terrain"])
+        scale = map(settings.get, ("resolution", "origin", "cell_size", "units"))
+        frame, ruler = measure(free.shape, *scale)
+        save_figure(plot_layout(pooled(np.logical_and, free, ruler), frame), picture)
+        return True
+    return False
 
 
 def _print_fields(title: str, fields: dict[str, str]) -> None:

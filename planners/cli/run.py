@@ -20,7 +20,7 @@ from planners.cli.options import (
     takes_world,
 )
 from planners.cli.output import print_json, print_table, printable
-from planners.cli.paths import check_writable
+from planners.cli.paths import check_picture, check_writable
 
 if TYPE_CHECKING:
     from detenv import Problem
@@ -30,7 +30,6 @@ _SUFFIXES = {
     "--gif": [".gif"],
     "--save": [".npz"],
     "--episodes-csv": [".csv"],
-    "--picture": [".png", ".pdf", ".svg"],
 }
 
 
@@ -71,8 +70,10 @@ def run(
     from planners.evaluation.recording import record
     from planners.evaluation.trial import Trial
 
-    files = {"--gif": gif, "--save": save, "--episodes-csv": episodes_csv, "--picture": picture}
+    files = {"--gif": gif, "--save": save, "--episodes-csv": episodes_csv}
     _check_flags(episodes, steps, seed, files)
+    if picture is not None:
+        check_picture(picture)
     problem = world.load()
     if picture is not None and problem.model.grid is None:
         raise ValueError("--picture draws routes on a map, and this world has none: try --gif")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -22,6 +23,7 @@ from planners.evaluation.rollout import play
 from planners.search.limits import MAX_HORIZON, MAX_TREE_SIZE, checked_horizon
 from planners.search.tree import Tree
 
+_SEARCHES = ("receding-horizon", "lookahead")
 _TRIAL_ENTRIES = 2 * 10**7  # States × steps, for the random walks that look for a prohibition.
 _TRIAL_EPISODES, _TRIAL_STEPS = 100, 100
 
@@ -122,18 +124,24 @@ def _fit(name: str, problem: Problem) -> Fit:
         check_planner(name, problem)
         return Fit(True, _PROBES[name](problem))
     except ValueError as error:
-        return Fit(False, str(error).partition(": use ")[0])
+        cause = str(error).partition(": use ")[0]
+        if name in _SEARCHES and (deepest := _deepest(name, problem)):
+            cause += f"; a horizon of up to {deepest} fits"
+        return Fit(False, cause)
 
 
-def _probe_search(name: str, problem: Problem, *, open_loop: bool) -> str:
-    default = horizon = vars(PLANNERS[name](problem))["horizon"]
-    tree = Tree(problem, open_loop=open_loop)
-    try:
+def _probe_search(name: str, problem: Problem) -> str:
+    default = vars(PLANNERS[name](problem))["horizon"]
+    return f"horizon {default} by default, up to {_deepest(name, problem)} within max_size"
+
+
+def _deepest(name: str, problem: Problem) -> int:
+    """The longest horizon that fits, or 0."""
+    horizon, tree = 0, Tree(problem, open_loop=name == "receding-horizon")
+    with suppress(TooLargeError):
         while horizon < MAX_HORIZON:
             horizon = checked_horizon(tree, horizon + 1, MAX_TREE_SIZE)
-    except TooLargeError:
-        pass
-    return f"horizon {default} by default, up to {horizon} within max_size"
+    return horizon
 
 
 def _probe_belief_graph(problem: Problem) -> str:
@@ -143,8 +151,7 @@ def _probe_belief_graph(problem: Problem) -> str:
 _PROBES: dict[str, Callable[[Problem], str]] = {
     "nominal": lambda problem: "ignores the adversary",
     "value-iteration": lambda problem: f"resolution {checked_resolution(problem)} by default",
-    "receding-horizon": partial(_probe_search, "receding-horizon", open_loop=True),
-    "lookahead": partial(_probe_search, "lookahead", open_loop=False),
+    **{name: partial(_probe_search, name) for name in _SEARCHES},
     "belief-graph": _probe_belief_graph,
     "covert": lambda problem: f"up to {covert_limits.checked_nodes(problem):,} nodes by default",
 }

@@ -3,9 +3,13 @@ import json
 
 import numpy as np
 import pytest
+from PIL import Image, ImageColor
 
 import detenv
+from detenv.drawing import ink
+from detenv.drawing.style import new_figure, save_figure
 from planners.catalog import PLANNERS, make_agent
+from planners.cli.paths import check_picture
 from planners.evaluation.describe import describe
 
 OPEN_ROOM = "S.R\n...\n..T\n"
@@ -105,3 +109,102 @@ def test_an_invalid_world_gets_its_file_and_line(cli, room):
     run = cli("check", room)
     assert (run.status, run.out, run.err.count("\n")) == (2, "", 1)
     assert "room.txt, line 2" in run.err
+
+
+def said(cli, *arguments):
+    run = cli("check", *arguments)
+    assert (run.status, run.err) == (0, "")
+    return " ".join(run.out.split())
+
+
+@pytest.mark.parametrize(
+    ("settings", "kind", "words"),
+    [
+        ([], "state", "the belief in the ego's state"),
+        (["radius=2", "resolution=0.25"], "radius", "the belief within 2 cells (0.5 m) of the ego"),
+        (["secrets=[[[0,1],[1,1]],[[2,0]]]"], "secrets", "if any: {(0, 1), (1, 1)}, {(2, 0)}"),
+        ([f"exposure={np.eye(9).tolist()}"], "matrix", "an exposure matrix of 9 entries"),
+        (["goals=[[2,0],[2,2]]"], "goal", "goals (2, 0), (2, 2); the ego is dealt one route 4"),
+    ],
+)
+def test_it_says_what_counts_as_being_seen(cli, room, settings, kind, words):
+    flags = [f"--set={setting}" for setting in settings]
+    assert check(cli, room, *flags)["exposure"]["kind"] == kind
+    assert words in said(cli, room, *flags)
+
+
+def test_it_describes_terrain_and_what_the_sensors_cover(cli, room):
+    room.write_text("S#R\n.~.\n..T\n")
+    settings = ['terrain={"~"=3}', "reach=1", "cameras=[{cells=[[1,0],[2,0]]}]"]
+    flags = [f"--set={setting}" for setting in settings]
+    grid, text = check(cli, room, *flags)["grid"], said(cli, room, *flags)
+    assert (grid["free_cells"], grid["cells_in_view"], grid["costs"]) == (8, [2, 2], [1, 3])
+    assert "a step costs from 1 to 3" in text
+    assert "radars 1, with 2 of the 8 cells in view cameras 1, with 2 of the 8" in text
+
+
+def test_an_absorbing_state_is_pointed_out_and_the_advice_cures_it(cli, tmp_path):
+    path = tmp_path / "loop.POMDP"
+    head = "discount: 0.9\nvalues: reward\nstates: 2\nactions: 2\nobservations: 2\n"
+    path.write_text(head + "start: 1 0\nT: *\n0 1\n0 1\nO: * uniform\nR: * : * : * : * -1\n")
+    text = said(cli, path)
+    assert "no action leaves state 1," in text
+    cure = text.split("add --set '")[1].split("'")[0]
+    assert check(cli, path, "--set", cure)["nominal_value"] == pytest.approx(-1)
+    assert "absorbing states" not in said(cli, path, "--set", cure)
+    path.write_text(path.read_text() + "T: 1 : 1\n0.5 0.5\n")
+    assert check(cli, path)["absorbing_states"] == []
+
+
+def test_a_picture_is_saved_beside_clean_json(cli, room, tmp_path):
+    assert check(cli, room, "--picture", tmp_path / "room.svg")["states"] == 9
+    assert "<!-- radar (sees everywhere) -->" in (tmp_path / "room.svg").read_text()
+
+
+def test_a_map_that_lacks_a_start_is_drawn_all_the_same(cli, room, tmp_path):
+    room.write_text("###.\n....\n")
+    run = cli("check", room, "--picture", tmp_path / "room.png")
+    assert run.status == 2
+    assert "there is no start: give --start" in run.err
+    assert "room.png shows the bare map" in run.err
+    with Image.open(tmp_path / "room.png") as picture:
+        areas = {color: area for area, color in picture.convert("RGB").getcolors(10**6)}
+    wall, floor = (areas[ImageColor.getrgb(color)] for color in (ink.WALL, ink.FLOOR))
+    assert wall / floor == pytest.approx(3 / 5, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("world", "name", "cause"),
+    [
+        ("three-state", "map.png", "this world has none"),
+        ("corridors", "map.txt", "ends in .png"),
+        ("corridors", "missing/map.png", "not a writable folder"),
+        ("missing.map", "map.png", "missing.map"),
+    ],
+)
+def test_a_picture_that_cannot_be_made_is_refused(cli, tmp_path, world, name, cause):
+    run = cli("check", world, "--picture", tmp_path / name)
+    assert (run.status, run.out, list(tmp_path.iterdir())) == (2, "", [])
+    assert cause in run.err
+
+
+@pytest.mark.parametrize("command", ["check", "run"])
+def test_a_picture_replaces_an_earlier_one_but_never_a_maps_own_image(cli, tmp_path, command):
+    Image.new("L", (4, 4), 255).save(path := tmp_path / "map.png")
+    before = path.read_bytes()
+    run = cli(command, path, "--picture", path)
+    assert (run.status, path.read_bytes()) == (2, before)
+    assert "would replace" in run.err
+    save_figure(new_figure(1, 1), path)
+    check_picture(path)
+
+
+def test_a_search_that_does_not_fit_says_which_horizon_would():
+    cameras = [{"cells": [(0, k % 3)]} for k in range(13)]
+    problem = detenv.load(detenv.grid_world(OPEN_ROOM, cameras=cameras), radius=1)
+    fit = describe(problem).planners["lookahead"]
+    assert not fit.fits
+    deepest = int(fit.detail.split("up to ")[1].split()[0])
+    make_agent(f"lookahead:horizon={deepest}", problem)
+    with pytest.raises(detenv.TooLargeError):
+        make_agent(f"lookahead:horizon={deepest + 1}", problem)
