@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from detenv.advice import Agent, Keyword
 
-_CELL_FLAGS = {"start": "--start", "target": "--target", "radars": "--radar", "goals": "--goal"}
+_PLACE_FLAGS = {
+    "start": "--start ROW,COL",
+    "target": "--target ROW,COL",
+    "radars": "--radar ROW,COL",
+    "goals": "--goal ROW,COL",
+    "secrets": "--secret PLACES",
+}
 _FLAGS = (
     "discount",
     "scen",
@@ -36,8 +42,8 @@ def _spell(advised: Keyword | Agent) -> str:
     if isinstance(advised, Agent):
         name = "".join(f"-{c.lower()}" if c.isupper() else c for c in advised.name).lstrip("-")
         return f"{name}:{advised.setting}" if advised.setting else name
-    if advised.name in _CELL_FLAGS:
-        return f"{_CELL_FLAGS[advised.name]} ROW,COL"
+    if advised.name in _PLACE_FLAGS:
+        return _PLACE_FLAGS[advised.name]
     if advised.name in _FLAGS:
         return f"--{advised.name.replace('_', '-')} {advised.value.strip(_QUOTES)}".rstrip()
     return f"--set {advised.name}={advised.value or '...'}"

@@ -94,7 +94,7 @@ def compare(
         bounds_seconds=_BOUNDS_SECONDS if bounds and bounds_seconds is None else bounds_seconds,
         progress=True,
     )
-    source = {"world": world.world, "overrides": world.overrides()}
+    source = {"world": world.world, "overrides": world.overrides(problem.model.state_names or ())}
     result = dataclasses.replace(result, settings={**source, **result.settings})
 
     # Each of the two outputs survives a failure of the other: a closed pipe, or a full disk.

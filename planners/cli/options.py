@@ -4,7 +4,7 @@ import functools
 import inspect
 import re
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
@@ -108,18 +108,22 @@ class World:
         Option("--set", metavar="KEY=VALUE", help="Any other keyword of detenv.load: slip=0.2."),
     ] = None
 
-    def overrides(self) -> dict[str, Any]:
-        """The keywords for `detenv.load`."""
+    def overrides(self, names: Container[str] = ()) -> dict[str, Any]:
+        """The keywords for `detenv.load`. A number is a state's index, unless it is in `names`."""
+
+        def place(text: str) -> Any:
+            return text if text in names else _place(text)
+
         flags = {
             "w_nominal": self.w_nominal,
             "w_detection": self.w_detection,
             "discount": self.discount,
-            "start": None if self.start is None else _place(self.start),
-            "target": None if self.target is None else _place(self.target),
+            "start": None if self.start is None else place(self.start),
+            "target": None if self.target is None else place(self.target),
             "goals": [_cell("--goal", cell) for cell in self.goal or ()] or None,
             "radars": [_cell("--radar", cell) for cell in self.radar or ()] or None,
             "radius": self.radius,
-            "secrets": [list(map(_place, own.split(";"))) for own in self.secret or ()] or None,
+            "secrets": [list(map(place, own.split(";"))) for own in self.secret or ()] or None,
             "cell_size": self.cell_size,
             "units": self.units,
             "scen": self.scen,
@@ -134,6 +138,10 @@ class World:
     def load(self) -> "Problem":
         from detenv import load
 
+        places = [self.start or "", *";".join(self.secret or ()).split(";")]
+        if numbers := [text for text in places if text.isdecimal()]:
+            with suppress(ValueError):  # Rooms may be called 101 and 102.
+                return load(self.world, **self.overrides(numbers))
         return load(self.world, **self.overrides())
 
 

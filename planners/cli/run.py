@@ -64,7 +64,7 @@ def run(
     """Evaluate one agent on a world."""
     from detenv.backend import clock
     from planners.agents.saving import SavedPlanner
-    from planners.catalog import Recipe, check_planner, fitting_planner
+    from planners.catalog import Recipe, check_planner, fitting_planner, is_saved
     from planners.evaluation.episodes import record_episodes, save_animation
     from planners.evaluation.evaluate import HEADER, extent, measure, rows_of
     from planners.evaluation.recording import record
@@ -83,6 +83,8 @@ def run(
     trial = Trial.checked(problem, episodes=episodes, **played, **watched)
     spec = agent or ("lookahead" if horizon is not None else fitting_planner(problem))
     if horizon is not None:
+        if is_saved(spec):
+            raise ValueError(f"--horizon cannot change {spec}, which is saved as it was made")
         spec += f"{',' if '=' in spec else ':'}horizon={horizon}"
 
     _ = problem.tables, problem.model.nominal  # They are the problem's, and not the agent's time.

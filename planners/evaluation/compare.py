@@ -3,7 +3,8 @@
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,11 +13,12 @@ from detenv.adversary import Adversary
 from detenv.advice import Advice
 from detenv.problem import Problem
 from detenv.progress import progress_bar
-from planners.catalog import PLANNERS, Recipe, name_of
+from planners.agents.covert import Covert
+from planners.catalog import Recipe, name_of
 from planners.certify.bounds import bounds
 from planners.evaluation.audit import Audit
 from planners.evaluation.comparison import Comparison
-from planners.evaluation.engine import Job, Run, blaming_agent, run, run_apart
+from planners.evaluation.engine import Job, Run, blaming_agent, can_travel, run, run_apart
 from planners.evaluation.entrants import jobs_of, named
 from planners.evaluation.standings import standings
 from planners.evaluation.trial import Trial
@@ -56,7 +58,8 @@ def compare(
         timesteps: how long to train each learner; by default, the algorithm's own.
         rank_by: "informed" adds that audit, and ranks by `audit_return`.
         bounds_seconds: spend this long bounding the optimum, to tell how far off each can be.
-        workers: how many processes to use. With 1, all is done in this one.
+        workers: how many processes to use. With 1, all is done in this one, as it always is for
+            a trained model, or an agent that cannot be pickled.
     """
     trial = Trial.checked(
         problem,
@@ -97,6 +100,8 @@ def compare(
             done[number] = result
             report(len(done))
     runs = {name: [done[i] for i, job in enumerate(jobs) if job[0] == name] for name in columns}
+    if optimum is not None and rank_by == "informed":
+        optimum = optimum[0], min(optimum[1], *map(partial(_certified, problem), done.values()))
     trial.warn_if_cut_off(problem, min(each.evaluation.arrival_rate.mean for each in done.values()))
 
     settings = {
@@ -122,15 +127,17 @@ def _finished(
     problem: Problem, jobs: list[tuple[str, Job]], workers: int, progress: bool
 ) -> Iterator[tuple[int, Run]]:
     """Each job's number with its run, as it finishes."""
-    if workers == 1:
-        for number, (name, job) in enumerate(jobs):
+    sent = [i for i, (_, job) in enumerate(jobs) if workers > 1 and can_travel(job)]
+    for number, (name, job) in enumerate(jobs):
+        if number not in sent:
             with blaming_agent(name):
                 result = run(problem, job, progress=progress)
             yield number, result
+    if not sent:
         return
     with local_workers(problem, workers) as run_all:
-        for number, answer in run_all(run_apart, [job for _, job in jobs]):
-            name, job = jobs[number]
+        for i, answer in run_all(run_apart, [jobs[number][1] for number in sent]):
+            name, job = jobs[number := sent[i]]
             if isinstance(answer, BaseException):
                 with blaming_agent(name):
                     raise answer
@@ -150,8 +157,16 @@ def _optimum(
             "there is no bound against the informed observer here, since the exposure is not "
             "positive semidefinite, as a radius is not: leave out the bounds"
         )
-    covert = Recipe(PLANNERS["covert"], {"seconds": seconds})
-    return -np.inf, covert.make(problem, seed=seed, progress=progress).upper_bound
+    bound = Covert(problem, seconds=seconds, seed=seed, progress=progress).upper_bound
+    return -np.inf, cast(float, bound)
+
+
+def _certified(problem: Problem, run: Run) -> float:
+    """The bound that a compared agent brings, which may have had longer to tighten."""
+    agent = run.agent
+    if not isinstance(agent, Covert) or fingerprint(agent.problem) != fingerprint(problem):
+        return np.inf
+    return cast(float, agent.upper_bound)
 
 
 def _arguments_of(adversary: Adversary) -> dict[str, Any]:

@@ -1,10 +1,11 @@
 """The engine of every experiment: make an agent for a problem and a seed, measure it, and pool."""
 
 import io
+import pickle
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 from detenv import backend, checks, load
@@ -14,6 +15,7 @@ from planners.catalog import Recipe
 from planners.evaluation.evaluate import Evaluation, measure
 from planners.evaluation.trial import Trial
 from planners.rl.algorithms import ALGORITHMS
+from planners.rl.policy import is_model
 from planners.statistics import Estimate, pooled
 
 Weights = tuple[float, float]
@@ -60,6 +62,15 @@ def run_apart(problem: Problem, job: Job) -> tuple[Run, list[str]]:
     if not isinstance(job.agent, Recipe):
         return result._replace(agent=None), caught
     return result._replace(agent=_Zipped(result.agent)) if job.agent.learns else result, caught
+
+
+def can_travel(job: Job) -> bool:
+    """Whether another process can do it. A model's pickle would lose the wrappers of its env."""
+    import cloudpickle
+
+    with suppress(TypeError, AttributeError, pickle.PicklingError):
+        return not is_model(job.agent) and bool(cloudpickle.dumps(job))
+    return False
 
 
 def pool(

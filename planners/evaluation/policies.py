@@ -65,6 +65,12 @@ class _RandomisedPolicy(Policy):
     """An agent with `remember(memory, y)` and `probabilities(memory)`, or their batched forms."""
 
     def __init__(self, agent: Any, problem: Problem) -> None:
+        planner = isinstance(agent, Planner)
+        if planner and _rewrites(agent, "act") and not _rewrites(agent, "probabilities"):
+            raise ValueError(
+                f"{type(agent).__name__}.act would never be called, since this agent is played by "
+                "its probabilities: override probabilities(memory) instead"
+            )
         self._agent, self._model = agent, problem.model
         self.on_prohibited = getattr(agent, "on_prohibited", "replace")
         # Batched forms serve unless a subclass has rewritten the plain ones over them.

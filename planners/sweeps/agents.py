@@ -2,9 +2,11 @@
 
 import hashlib
 import inspect
-import marshal
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
+
+import numpy as np
 
 from detenv.problem import Problem
 from planners.catalog import Recipe, fits, fitting_planner, is_saved, name_of, resolve
@@ -34,8 +36,9 @@ def recipes_of(agents: Iterable[Any] | None, problem: Problem, rank_by: str) -> 
                 "a sweep makes its agents anew for each pair of weights, so give each by name, "
                 f"such as 'lookahead:horizon=4' or 'ppo', or as a class, got {agent!r}"
             )
-        if recipes.setdefault(name, recipe).maker != recipe.maker:
-            raise ValueError(f"two different agents are called {name}: rename one of the classes")
+        first = recipes.setdefault(name, recipe)
+        if first.maker != recipe.maker or _contents(first.settings) != _contents(recipe.settings):
+            raise ValueError(f"two different agents are called {name}: give each its own class")
         with blaming_agent(name):
             for key in _REFUSED_SETTINGS.keys() & recipe.settings:
                 raise ValueError(f"leave out {key}, since {_REFUSED_SETTINGS[key]}")
@@ -49,21 +52,34 @@ def ignores_weights(name: str) -> bool:
     return name.partition(":")[0] in ("nominal", "Nominal")
 
 
-def source_digest(kind: object) -> str | None:
-    """A hash of a user's class, so that its cells are not taken for those of an edited one."""
-    bases = getattr(kind, "__mro__", ())
+def source_digest(kind: object, settings: Mapping[str, Any]) -> str | None:
+    """A hash of a user's class and its settings, so that its cells are not taken for another's."""
+    bases = getattr(kind, "__mro__", ())[:-1]  # The last is `object`.
     own = [b for b in bases if b.__module__.partition(".")[0] not in ("planners", "detenv", "abc")]
-    if not own[:-1]:  # The last is `object`.
+    if not own:
         return None
-    return hashlib.sha256(b"".join(map(_source, own[:-1]))).hexdigest()[:16]
+    return hashlib.sha256(b"".join([*map(_contents, own), _contents(settings)])).hexdigest()[:16]
 
 
-def _source(kind: type) -> bytes:
-    try:
-        return inspect.getsource(kind).encode()
-    except (OSError, TypeError):  # It was typed into a notebook, or a shell.
-        parts = {name: getattr(part, "__code__", part) for name, part in vars(kind).items()}
-        plain = {
-            k: v for k, v in parts.items() if inspect.iscode(v) or type(v) in (int, float, str)
+def _contents(value: Any) -> bytes:
+    """Bytes that differ if the values do, and as far as can be are the same in every process."""
+    import cloudpickle
+
+    if isinstance(value, Mapping):
+        value = sorted(value.items(), key=lambda item: str(item[0]))
+    if isinstance(value, list | tuple):
+        return b"[%b]" % b",".join(map(_contents, value))
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return f"{value.dtype}{value.shape}".encode() + value.tobytes()
+    if isinstance(value, type):
+        with suppress(OSError, TypeError):  # It was typed into a notebook, or a shell.
+            return inspect.getsource(value).encode()
+        parts = {
+            name: [part.__code__, part.__defaults__] if inspect.isfunction(part) else part
+            for name, part in vars(value).items()
+            if inspect.isfunction(part) or isinstance(part, str | float | int | list | np.ndarray)
         }
-        return marshal.dumps(plain, 2)
+        return _contents(parts)
+    if inspect.iscode(value):
+        return _contents([value.co_code, value.co_consts, value.co_names])
+    return repr(value).encode() if np.isscalar(value) else bytes(cloudpickle.dumps(value))

@@ -215,4 +215,6 @@ def _name(point: Point) -> str:
 
 def _figures(point: Point) -> str:
     figures = f"{detection_name(point)} {point.detection}, {reward_name(point)} {point.reward}"
+    if point.rank_by == "informed" and point.audit_guess_accuracy:
+        figures += f", likeliest state right {point.audit_guess_accuracy.mean:.1%}"
     return f"{figures}, arrival rate {point.arrival_rate.mean:.1%}" if point.episodic else figures

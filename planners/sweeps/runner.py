@@ -138,7 +138,7 @@ def running(
         )
         folder = None
         if out is not None:
-            sources = {name: source_digest(recipe.maker) for name, recipe in recipes.items()}
+            sources = {name: source_digest(r.maker, r.settings) for name, r in recipes.items()}
             folder = stack.enter_context(open_folder(out, problem, settings, sources))
             settings = folder.settings
             trial = replace(trial, episodes=settings.episodes, steps=settings.steps)

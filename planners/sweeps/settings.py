@@ -53,4 +53,6 @@ def audit_name(audit: Audit | None) -> str | None:
     if not isinstance(audit, Adversary):
         return audit
     assumptions = fingerprint(Problem(audit.model, adversary=compiled(audit)))[:16]
-    return f"{type(audit).__name__} {assumptions}{source_digest(type(audit)) or ''}"
+    usual = {*vars(Adversary), *Adversary.__annotations__}
+    own = {key: value for key, value in vars(audit).items() if key not in usual}
+    return f"{type(audit).__name__} {assumptions}{source_digest(type(audit), own) or ''}"

@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import signal
@@ -9,6 +10,7 @@ from PIL import Image
 
 import detenv
 import planners
+from detenv.drawing import chart
 
 
 def test_the_flags_reach_the_problem_the_agent_and_the_evaluation(cli):
@@ -31,6 +33,49 @@ def test_the_gif_has_a_frame_for_reset_and_for_each_step(cli, tmp_path):
     with Image.open(path) as gif:
         assert gif.n_frames == json.loads(run.out)["episode_length"]["mean"] + 1
     assert list(tmp_path.iterdir()) == [path]
+
+
+def steps_in(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+@pytest.mark.parametrize(
+    ("flags", "keywords"),
+    [
+        ("--radius 2", {"radius": 2}),
+        ("--secret 8,1;7,1 --secret 6,8", {"secrets": [[(8, 1), (7, 1)], [(6, 8)]]}),
+        ("--goal 6,9 --goal 0,0", {"goals": [(6, 9), (0, 0)]}),
+    ],
+)
+def test_the_flags_say_what_counts_as_being_seen(cli, tmp_path, flags, keywords):
+    sample = "--agent=nominal", "--episodes=9", "--alarm=0.9", "--episodes-csv", tmp_path / "a.csv"
+    printed = json.loads(cli("run", "radar-grid", *flags.split(), *sample, "--json").out)
+    problem = detenv.load("radar-grid", **keywords)
+    expected = planners.evaluate(planners.Nominal(problem), problem, episodes=9, alarm=0.9)
+    assert printed["alarm_rate"]["mean"] == expected.alarm_rate.mean
+    detections = [float(step["detection"]) for step in steps_in(tmp_path / "a.csv")]
+    assert sum(detections) / len(detections) == pytest.approx(expected.detection_per_step.mean)
+
+
+@pytest.mark.parametrize(("start", "x"), [("hall", 2), ("1", 0), ("101", 1), ("2", 2)])
+def test_a_start_is_a_name_before_it_is_an_index(cli, tmp_path, start, x):
+    flags = "--set", 'state_names=["1", "101", "hall"]', "--agent=nominal", "--episodes=1"
+    cli("run", "three-state", "--start", start, *flags, "--episodes-csv", tmp_path / "a.csv")
+    assert steps_in(tmp_path / "a.csv")[0]["x"] == str(x)
+
+
+def test_the_picture_has_the_routes_that_were_played(cli, tmp_path, monkeypatch):
+    plot_map, drawn = chart.plot_map, {}
+    monkeypatch.setattr(
+        chart, "plot_map", lambda *given, **more: drawn.update(more) or plot_map(*given, **more)
+    )
+    files = "--picture", tmp_path / "a.png", "--episodes-csv", tmp_path / "a.csv"
+    assert cli("run", "corridors", "--agent=lookahead", "--episodes=2", *files).status == 0
+    assert list(drawn["routes"]) == ["nominal", "lookahead"]
+    played = [x for route in drawn["routes"]["lookahead"] for x in route[1:]]
+    assert played == [int(step["next_x"]) for step in steps_in(tmp_path / "a.csv")]
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert "has none" in cli("run", "three-state", *files).err
 
 
 def test_one_episode_has_no_standard_error(cli):

@@ -4,6 +4,8 @@ import json
 
 import pytest
 
+pytestmark = pytest.mark.usefixtures("in_process")
+
 
 def test_the_defaults_write_a_frontier_that_budgets_then_reuse(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

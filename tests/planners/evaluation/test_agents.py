@@ -131,6 +131,12 @@ def test_a_planner_that_rewrites_how_it_acts_is_played_that_way(certain, method)
     assert_same_episodes(planner, lambda: lambda obs, info: int(choose(obs)), certain)
 
 
+def test_an_act_that_could_not_be_played_is_refused(problem):
+    covert = type("Own", (planners.Covert,), {"act": lambda self, obs, memory: 0})(problem, nodes=1)
+    with pytest.raises(ValueError, match=r"Own\.act would never be called"):
+        planners.evaluate(covert, problem)
+
+
 def odds(obs):
     return np.array([0.7, 0.3]) if obs["x"] else np.array([0.4, 0.6])
 

@@ -1,6 +1,7 @@
 import csv
 import json
 import math
+import threading
 import time
 
 import numpy as np
@@ -238,7 +239,7 @@ def test_a_planner_that_is_too_large_is_refused_before_another_is_solved(monkeyp
             planners.compare(["belief-graph", spec], detenv.load("radar-grid"))
 
 
-def test_a_large_world_gets_fewer_episodes_and_no_belief_graph_by_default():
+def test_a_large_world_gets_fewer_episodes_and_no_belief_graph_by_default(in_process):
     field = np.ones((100, 100), bool)
     problem = detenv.load(detenv.grid_world(field, start=(0, 0), target=(99, 99), radars=[(0, 1)]))
     assert "belief-graph" not in entrants.default_agents(problem)
@@ -268,7 +269,9 @@ def test_a_planner_with_a_seed_is_made_for_each_unless_it_names_one(problem):
 
 def test_workers_give_the_same_figures_and_send_back_the_agents(problem):
     pytest.importorskip("stable_baselines3")
-    agents = [planners.Lookahead, "a2c:num_envs=4", lambda obs: obs["x"] % 2]
+    trained, lock = planners.train(problem, algo="a2c", timesteps=64), threading.Lock()
+    agents = [planners.Lookahead, trained, "a2c:num_envs=4", lambda obs: obs["x"] % 2]
+    agents.append(lambda obs: int(lock.locked()))  # It cannot be pickled.
     settings = {"training_seeds": 1, "timesteps": 64, **SHORT}
     here, apart = (planners.compare(agents, problem, workers=n, **settings) for n in (1, 2))
     for name, standing in apart.standings.items():
@@ -288,6 +291,21 @@ def test_ranking_by_the_informed_observer_can_change_the_winner(problem, compari
     gap = evasive.audit_return.mean - nominal.audit_return.mean
     assert evasive.difference_from_best.mean == pytest.approx(gap)
     assert row(str(result), "informed return")[0] == f"{nominal.audit_return.mean:.3f}"
+
+
+def test_the_bound_against_the_informed_observer_is_the_tightest_that_applies(problem):
+    covert = planners.Covert(problem, nodes=30)
+    other = planners.Covert(detenv.load(problem, w_detection=5), nodes=2)
+    settings = {"rank_by": "informed", "bounds_seconds": 1e-6, "episodes": 50}
+    loose = planners.compare([other], problem, **settings)
+    tight = planners.compare([covert], problem, **settings)
+    assert other.upper_bound < covert.upper_bound == tight.optimum[1] < loose.optimum[1]
+    low = tight["Covert"].audit_return.interval[0]
+    assert tight["Covert"].distance_from_optimum == pytest.approx(tight.optimum[1] - low, abs=1e-3)
+    assert "certified to be at most" in " ".join(str(tight).split())
+    assert "certified upper bound" in [line.get_label() for line in tight.plot().axes[0].lines]
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        planners.compare(["nominal"], detenv.load("radar-grid", radius=2), **settings)
 
 
 def test_no_time_pays_for_compilation(problem, monkeypatch):

@@ -10,6 +10,8 @@ from planners.sweeps.points import MEASURES
 from planners.sweeps.runner import running
 from planners.sweeps.sweep import sweep_grid
 
+pytestmark = pytest.mark.usefixtures("in_process")
+
 
 def test_the_winner_lies_between_grid_points_and_holds_up_independently(tmp_path, cells_in):
     problem = detenv.load("three-state")

@@ -1,11 +1,15 @@
+import functools
 import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import detenv
 import planners
+
+pytestmark = pytest.mark.usefixtures("in_process")
 
 SAMPLE = Path(__file__).parents[2] / "data" / "sweep-v1"
 SETTINGS = {"weights": [(0.5, 0.5)], "seeds": 2, "episodes": 20}
@@ -67,6 +71,44 @@ def test_adversaries_that_differ_by_a_tiny_probability_do_not_share_cells(tmp_pa
     resume(tmp_path / "new", cold, **keywords)
     with pytest.raises(ValueError, match="another model or adversary"):
         resume(tmp_path / "new", warm, **keywords)
+
+
+def test_settings_that_a_name_does_not_show_do_not_share_cells(tmp_path, cells_in):
+    class Scripted(planners.Planner):
+        def __init__(self, problem, script):
+            super().__init__(problem)
+            self.script = script
+
+        def score(self, x, beliefs):
+            return np.eye(2)[self.script[1000 + x]]
+
+    calm, restless = np.zeros(2000, int), np.eye(2000, dtype=int)[1000]
+    first, second = (functools.partial(Scripted, script=each) for each in (calm, restless))
+    before = resume(tmp_path, agents=[first]).points
+    assert (
+        resume(tmp_path, agents=[second]).points == resume(None, agents=[second]).points != before
+    )
+    cells = cells_in(tmp_path)
+    assert (resume(tmp_path, agents=[first]).points, cells_in(tmp_path)) == (before, cells)
+    with pytest.raises(ValueError, match="two different agents"):
+        resume(None, agents=[first, second])
+
+
+def test_filters_that_differ_by_an_attribute_do_not_share_a_folder(tmp_path):
+    class Forgetful(detenv.Adversary):
+        def __init__(self, model, rate):
+            super().__init__(model)
+            vars(self)["rate"] = rate
+
+        def update(self, belief, y):
+            return (1 - self.rate) * super().update(belief, y) + self.rate / 3
+
+    problem, small = detenv.load("three-state"), {"agents": ["nominal"], "steps": 3}
+    audit = Forgetful(problem.model, 0.1)
+    first = resume(tmp_path, problem, audit=audit, **small)
+    assert resume(tmp_path, problem, audit=audit, **small) == first
+    with pytest.raises(ValueError, match="audit there: Forgetful"):
+        resume(tmp_path, problem, audit=Forgetful(problem.model, 0.2), **small)
 
 
 def test_damaged_and_misplaced_cells_are_computed_again(tmp_path):

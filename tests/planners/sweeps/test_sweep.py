@@ -14,7 +14,7 @@ from planners.statistics import pooled
 from planners.sweeps.weights import default_weights
 
 
-def test_three_state_frontier_passes_through_the_long_run_averages():
+def test_three_state_frontier_passes_through_the_long_run_averages(in_process):
     # From a literal, enumerating implementation, with standard errors of at most 0.0004.
     expected = {(0, -1): (0.8175, 0.6591), (0.5, 0.5): (0.7420, 0.5053), (0, 1): (0.2426, 0.3175)}
     result = planners.sweep(
@@ -178,7 +178,7 @@ def test_a_users_class_is_swept_and_an_edited_one_is_not_mistaken_for_it(tmp_pat
     assert [p.reward for p in points] == [alone.reward_per_step for alone in expected]
 
 
-def test_warnings_outlive_a_resume_and_tell_of_cut_off_episodes(tmp_path):
+def test_warnings_outlive_a_resume_and_tell_of_cut_off_episodes(tmp_path, in_process):
     patient = detenv.load("three-state", discount=0.9999)
     keywords = {"agents": ["value-iteration:max_iterations=1"], "weights": [(1, 1)], "seeds": 1}
     for _ in range(2):
@@ -189,7 +189,7 @@ def test_warnings_outlive_a_resume_and_tell_of_cut_off_episodes(tmp_path):
         assert "cut off after 2000 steps" in cut
 
 
-def test_a_sweep_and_its_budget_can_go_by_the_informed_observer():
+def test_a_sweep_and_its_budget_can_go_by_the_informed_observer(in_process):
     problem = detenv.load("three-state")
     keywords = {"agents": ["nominal", "lookahead"], "weights": [(0.5, 0.5)], "seeds": 1}
     sample = {"episodes": 50, "steps": 60, "alarm": 0.8}
@@ -202,3 +202,12 @@ def test_a_sweep_and_its_budget_can_go_by_the_informed_observer():
     assert (budget.best, budget.sweep.frontier) == (None, [nominal])
     assert budget.plot().axes[0].get_xlabel() == "informed detection per step"
     assert f"{evasive.detection.mean:.4f}" in budget.sweep._repr_html_()
+    assert f"likeliest state right {budget.lowest.audit_guess_accuracy.mean:.1%}" in str(budget)
+
+
+def test_covert_meets_a_budget_against_the_informed_observer(in_process):
+    problem = detenv.load("three-state")
+    keywords = {"agents": ["nominal", "covert:nodes=30"], "weights": [(0, 1)], "seeds": 1}
+    budget = planners.meet_budget(problem, 0.55, **keywords, episodes=30, rank_by="informed")
+    assert budget.best.agent == "covert:nodes=30"
+    assert budget.best.audit_detection_per_step.mean < 0.55 < budget.sweep.points[0].detection.mean
