@@ -27,9 +27,12 @@ def as_frame(scene: Scene) -> Image.Image:
     frame.paste(body, (left, _HEADER))
 
     ink.write(frame, (left, middle), f"step {scene.step}", size=14, color=ink.FAINT)
-    meter, draw = right - _METER, ImageDraw.Draw(frame)
-    ink.write(frame, (meter - 8, middle), f"detection {scene.detection:.2f}", anchor="rm", size=14)
+    if scene.x in scene.model.terminal:  # Nothing is detected there, whatever the belief.
+        ink.write(frame, (right, middle), "episode over", anchor="rm", size=14)
+        return frame
+    detection, meter, draw = scene.detection, right - _METER, ImageDraw.Draw(frame)
+    ink.write(frame, (meter - 8, middle), f"detection {detection:.2f}", anchor="rm", size=14)
     draw.rectangle((meter, middle - 5, right, middle + 5), fill=ink.RULE)
-    if filled := round(scene.detection * _METER):
+    if filled := round(detection * _METER):
         draw.rectangle((meter, middle - 5, meter + filled, middle + 5), fill=ink.BELIEF)
     return frame

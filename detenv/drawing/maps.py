@@ -26,12 +26,15 @@ def draw_map(scene: Scene, grid: Grid) -> Image.Image:
     views = [_view(scene, grid, colors, (rows, columns), cell)]
     if cell < _SMALLEST_READABLE_CELL:
         row, column = grid.cells[scene.x]
-        count = int(np.clip(2 * (scene.problem.radius or 0) + 3, *_CLOSE_UP_CELLS))
-        down, across = window = _around(row, rows, count), _around(column, columns, count)
+        needed = 2 * (scene.problem.radius or 0) + 3
+        wide = int(np.clip(needed, *_CLOSE_UP_CELLS))
+        close = _CLOSE_UP_PIXELS // wide
+        tall = int(min(wide, max(needed, wide // 2, views[0].height // close)))
+        down, across = window = _around(row, rows, tall), _around(column, columns, wide)
         corners = np.array([[across.start, down.start], [across.stop, down.stop]])
         outline = (corners - [columns.start, rows.start]) * cell - [[0], [1]]
         ImageDraw.Draw(views[0]).rectangle(outline.ravel().tolist(), outline=ink.EGO)
-        views.append(_view(scene, grid, colors, window, _CLOSE_UP_PIXELS // count))
+        views.append(_view(scene, grid, colors, window, close))
 
     width = sum(view.width for view in views) + _GAP * (len(views) - 1)
     beneath = [draw_key(scene.problem, grid, max(width, _MAP_PIXELS))]
