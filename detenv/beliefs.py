@@ -10,7 +10,7 @@ import numpy as np
 from detenv import checks, probabilities
 from detenv.adversary import Adversary
 from detenv.arrays import Bools, Floats, Ints
-from detenv.kernels.masking import Cover, mask_all
+from detenv.kernels.masking import Masker
 from detenv.kernels.rules import Rules, replace_all
 from detenv.kernels.tracking import Work, updated, weigh_all
 
@@ -53,11 +53,9 @@ def masks_under(adversary: Adversary, rules: Rules, beliefs: Floats, lanes: Ints
     beliefs = _rows("beliefs", beliefs, len(beliefs), model.n_states)
     x = checks.indices("x", x, model.n_states)
     lanes = checks.indices("lanes", lanes, len(beliefs)).reshape(x.shape)
-    masks = np.ones((len(x), model.n_actions), np.bool_)
-    if not (rules.unsurprisable or (rules.covered[x].all() and beliefs[lanes, x].all())):
-        scratch = Work.clean(tracker), Cover.empty(tracker.factors)
-        mask_all(rules, tracker, beliefs, lanes, x, *scratch, masks)
-    return masks
+    if rules.unsurprisable or (rules.covered[x].all() and beliefs[lanes, x].all()):
+        return np.ones((len(x), model.n_actions), np.bool_)
+    return Masker(rules, tracker)(beliefs, lanes, x)
 
 
 def best_allowed(rules: Rules, x: Ints, masks: Bools) -> Ints:

@@ -16,8 +16,8 @@ from detenv.arrays import Bools, Ints
 from detenv.drawing.renderer import Renderer
 from detenv.envs import contract
 from detenv.envs.copies import Copies
+from detenv.envs.opening import Opening
 from detenv.envs.settings import Task
-from detenv.kernels.episode import Opening
 from detenv.kernels.streams import Streams
 
 Arrays: TypeAlias = dict[str, Any]

@@ -1,6 +1,5 @@
 """Many episodes of one problem, stepped together: the core of every env and of evaluation."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +8,13 @@ import numpy as np
 from detenv import checks
 from detenv.arrays import Floats, Ints
 from detenv.envs import contract
+from detenv.envs.opening import Opening
 from detenv.envs.opening import opening as plain_opening
 from detenv.kernels import lane_steps, support_steps
-from detenv.kernels.episode import Batch, Opening, Outcome
-from detenv.kernels.masking import Cover
+from detenv.kernels.episode import NO_OBSERVATION, Batch, Outcome
+from detenv.kernels.masking import Masker
 from detenv.kernels.tracking import Work
+from detenv.model import Model
 from detenv.problem import Problem
 
 _MOST_JOINT_OBSERVATIONS = 1024  # Lanes pass over all of them, which sensors taken apart do not.
@@ -44,32 +45,34 @@ class Copies:
         self._all = np.arange(count, dtype=np.uint32)
         self._draws = np.empty((count, 2))
         self._opening = plain_opening(problem)
+        self._no_actions = np.zeros(count, np.int64)
+        self._masker: Masker | None = None
+        self._supports: support_steps.Supports | None = None
         model, adversary = problem.model, problem.adversary
-        self._in_lanes = model.n_states <= lane_steps.MOST_STATES and (
-            len(model.sensors) <= 1
-            or (model.n_observations or math.inf) <= _MOST_JOINT_OBSERVATIONS
-        )
         self._tables: tuple[Any, ...]
-        self._scratch: tuple[Any, ...]
-        if self._in_lanes and model.n_observations is not None:
-            readings = model.joint.readings(np.arange(model.n_observations))
-            self._tables = problem.tables, lane_steps.Listing(adversary.tables, readings)
-            self._scratch = (lane_steps.Block.empty(adversary.tables, model.n_states, count),)
+        if _fits_in_lanes(model):
+            readings = model.joint.readings(np.arange(model.joint.listed_count()))
+            block = lane_steps.Block.empty(adversary.tables, model.n_states, count)
+            self._tables = problem.tables, adversary.tables, readings, block
         else:
-            self._in_lanes, tracker = False, adversary.dynamics.tracker
-            supports = support_steps.Supports.empty(model.n_states, count)
-            self._tables = problem.tables, tracker
-            self._scratch = Work.clean(tracker), Cover.empty(tracker.factors), supports
+            tracker = adversary.dynamics.tracker
+            self._supports = support_steps.Supports.unknown(model.n_states, count)
+            self._tables = problem.tables, tracker, self._supports, Work.clean(tracker)
 
     def reset(self, copies: Ints | None = None, opening: Opening | None = None) -> None:
         """Begin an episode in each of `copies`."""
-        copies = self._all if copies is None else copies
+        copies, now = self._all if copies is None else copies, self.now
+        start, prior, observed = opening or self._opening
         self.draw(copies, self._draws)
-        opening = opening or self._opening
-        reset: Any = lane_steps.reset if self._in_lanes else support_steps.reset
-        reset(*self._tables, opening, copies, self._draws, *self._scratch, self.now)
-        if opening.observed and not self._in_lanes:
-            self._number(copies)
+        rows = slice(None) if copies is self._all else copies
+        now.x[rows], now.belief[rows] = start.searchsorted(self._draws[rows, 0], "right"), prior
+        if self._supports is not None:
+            self._supports.sizes[rows] = support_steps.UNKNOWN
+        if observed:
+            self._advance(False, self._no_actions, copies)
+        else:
+            now.y[rows] = now.readings[rows] = NO_OBSERVATION
+            self._mask(copies)
 
     def step(self, actions: Ints, copies: Ints | None = None) -> Outcome:
         """Step each of `copies`; the other rows keep what they held.
@@ -81,12 +84,25 @@ class Copies:
             for i in copies[~now.mask[copies, actions[copies]]]:
                 raise contract.prohibited_error(self.problem.model, now.x[i], actions[i])
         self.draw(copies, self._draws)
-        step: Any = lane_steps.step if self._in_lanes else support_steps.step
-        draws, outcome = self._draws, self.outcome
-        step(*self._tables, actions, self._replace, copies, draws, *self._scratch, now, outcome)
-        if not self._in_lanes:
-            self._number(copies)
-        return outcome
+        self._advance(True, actions, copies)
+        return self.outcome
 
-    def _number(self, copies: Ints) -> None:
-        self.now.y[copies] = self.problem.model.joint.numbers(self.now.readings[copies])
+    def _advance(self, moving: bool, actions: Ints, copies: Ints) -> None:
+        step: Any = lane_steps.step if self._supports is None else support_steps.step
+        now, replace, draws = self.now, self._replace, self._draws
+        if not step(*self._tables, moving, actions, replace, copies, draws, now, self.outcome):
+            self._mask(copies)
+        if self._supports is not None:
+            now.y[copies] = self.problem.model.joint.numbers(now.readings[copies])
+
+    def _mask(self, copies: Ints) -> None:
+        if self._masker is None:
+            self._masker = Masker(self.problem.tables, self.problem.adversary.dynamics.tracker)
+        now = self.now
+        now.mask[copies] = self._masker(now.belief, copies.astype(np.int64), now.x[copies])
+
+
+def _fits_in_lanes(model: Model) -> bool:
+    if model.n_states > lane_steps.MOST_STATES or model.n_observations is None:
+        return False
+    return len(model.sensors) <= 1 or model.n_observations <= _MOST_JOINT_OBSERVATIONS

@@ -1,13 +1,19 @@
 """How episodes begin."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from detenv import checks, probabilities
-from detenv.kernels.episode import Opening
+from detenv.arrays import Floats
 from detenv.problem import Problem
+
+
+class Opening(NamedTuple):
+    cumulative_start: Floats  # [X]: the running sum of the first state's distribution
+    prior: Floats  # [X]
+    observed: bool  # whether the prior is conditioned on a first observation
 
 
 def opening(problem: Problem, options: Mapping[str, Any] | None = None) -> Opening:

@@ -14,10 +14,10 @@ from detenv.arrays import Bools, Floats, Ints
 from detenv.drawing.renderer import RENDER_FPS, RENDER_MODES
 from detenv.envs import contract
 from detenv.envs.cohorts import Arrays, Cohorts
+from detenv.envs.opening import Opening
 from detenv.envs.opening import opening as opening_of
 from detenv.envs.registry import EPISODE_STEPS
 from detenv.envs.settings import Settings, Task, checked_render_mode
-from detenv.kernels.episode import Opening
 from detenv.kernels.streams import Streams
 from detenv.loading import Source, load
 

@@ -6,6 +6,7 @@ env step, unless DETENV_CHECK_KERNELS=1 is set, as it is in the tests.
 """
 
 import contextlib
+import gc
 import inspect
 import os
 import sys
@@ -13,7 +14,7 @@ import threading
 import time
 import types
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -40,24 +41,13 @@ _compiling_seconds = 0.0
 
 
 def kernel(function: F) -> F:
-    """A function that only other kernels call. Numba types it by what they pass."""
-    if numba.config.DISABLE_JIT:
-        return function
-    options = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": Unoptimised}
-
-    @wraps(function)
-    def from_python(*arguments: Any) -> Any:
-        raise TypeError(f"only a kernel can call {function.__name__}: wrap it in entry()")
-
-    # Only numba may see the dispatcher: with no wrapper, a call from Python would crash.
-    dispatcher = numba.njit(**options, **_OPTIONS)(function)
-    vars(from_python).update(dispatcher=dispatcher, _numba_type_=numba.typeof(dispatcher))
-    return cast(F, from_python)
+    """A function that only other kernels call, and inline. Numba types it by what they pass."""
+    return _inner(function, inline=True)
 
 
-def view(function: F) -> F:
-    """A helper that returns a slice. Kernels may not, so it is pasted into its callers."""
-    return cast(F, numba.njit(inline="always")(function))
+def subroutine(function: F) -> F:
+    """A `kernel` that is too long to be compiled again at each place that calls it."""
+    return _inner(function, inline=False)
 
 
 def entry(function: F) -> F:
@@ -84,12 +74,27 @@ def clock() -> float:
     return time.perf_counter() - _compiling_seconds
 
 
+def _inner(function: F, *, inline: bool) -> F:
+    if numba.config.DISABLE_JIT:
+        return function
+
+    @wraps(function)
+    def from_python(*arguments: Any) -> Any:
+        raise TypeError(f"only a kernel can call {function.__name__}: wrap it in entry()")
+
+    # Only numba may see the dispatcher: with no wrapper, a call from Python would crash.
+    options = {"forceinline": inline, "no_cpython_wrapper": True, "pipeline_class": Unoptimised}
+    dispatcher = numba.njit(**options, **_OPTIONS)(function)
+    vars(from_python).update(dispatcher=dispatcher, _numba_type_=numba.typeof(dispatcher))
+    return cast(F, from_python)
+
+
 def _compile(function: Any) -> Callable[..., Any]:
     global _compiling_seconds
     signature = signature_of(function)
     if numba.config.DISABLE_JIT:
         return _checked(np.errstate(all="ignore")(function), function, signature)
-    with _lock, event.install_listener("numba:compile", _Notice()):
+    with _lock, event.install_listener("numba:compile", _Notice()), _without_collection():
         began = time.perf_counter()
         dispatcher = numba.njit(nogil=True, **_OPTIONS)(_renamed(function))
         with contextlib.suppress(RuntimeError):  # No folder is writable: compile each time.
@@ -98,6 +103,18 @@ def _compile(function: Any) -> Callable[..., Any]:
         _compiling_seconds += time.perf_counter() - began
     is_checked = os.environ.get("DETENV_CHECK_KERNELS") == "1"
     return _checked(compiled, function, signature) if is_checked else compiled
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Numba makes millions of objects, and Python's garbage collector would keep visiting them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _renamed(function: Any) -> Any:

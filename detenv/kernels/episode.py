@@ -1,4 +1,9 @@
-"""What a reset and a step do to the ego. `lane_steps` and `support_steps` add the adversary."""
+"""What a step does to the ego. `lane_steps` and `support_steps` add the adversary.
+
+Their `step` moves each of `copies` by its first draw, and observes it by its second. If they are
+not `moving`, as at a reset, it only observes them, and conditions their beliefs where they stand.
+It returns False if their masks have still to be worked out.
+"""
 
 from typing import NamedTuple, Self
 
@@ -6,19 +11,11 @@ import numpy as np
 
 from detenv.kernels.compiler import kernel
 from detenv.kernels.exposure import detection
-from detenv.kernels.rules import Rules, best_nominal, reward
+from detenv.kernels.rules import Rules, Weights, best_nominal, is_safe, reward
 from detenv.kernels.sparse import sample, unsigned
-from detenv.kernels.types import Bool1D, Bool2D, Float1D, Float2D, Int1D, Int2D, Out
+from detenv.kernels.types import Bool1D, Bool2D, Float1D, Float2D, Index1D, Int1D, Int2D, Out
 
 NO_OBSERVATION = -1
-
-
-class Opening(NamedTuple):
-    """How an episode begins."""
-
-    cumulative_start: Float1D  # [X]: the running sum of the first state's distribution
-    prior: Float1D  # [X]
-    observed: bool  # whether the prior is conditioned on a first observation
 
 
 class Batch(NamedTuple):
@@ -58,24 +55,9 @@ class Outcome(NamedTuple):
 
 
 @kernel
-def begin(opening: Opening, i: int, draw: float, now: Out[Batch]) -> int:
-    """Put ego i in the state at quantile `draw`, as yet unobserved, and return that state."""
-    low, high = 0, len(opening.cumulative_start) - 1
-    while low < high:
-        middle = (low + high) >> 1
-        if opening.cumulative_start[middle] <= draw:
-            low = middle + 1
-        else:
-            high = middle
-    now.x[i], now.y[i] = low, NO_OBSERVATION
-    for k in range(now.readings.shape[1]):
-        now.readings[i, k] = NO_OBSERVATION
-    return low
-
-
-@kernel
 def move(
     rules: Rules,
+    moving: bool,
     i: int,
     action: int,
     replace: bool,
@@ -85,20 +67,35 @@ def move(
 ) -> int:
     """Move ego i, and return the signal that it arrives with. `settle` completes its outcome."""
     x, u = unsigned(now.x[i]), unsigned(action)
+    if not moving:
+        return int(rules.signal[x])
     out.replaced[i] = replace and not now.mask[i, u]
     if out.replaced[i]:
-        u = unsigned(best_nominal(rules, x, now.mask[i]))
-    arrival = sample(rules.moves, x * rules.rewards.shape[1] + u, draw)
+        u = unsigned(best_nominal(rules.nominal[x], rules.tie, now.mask[i]))
+    arrival = sample(rules.moves, unsigned(x * rules.rewards.shape[1] + u), draw)
     out.nominal_reward[i] = rules.rewards[x, u]
     out.detection[i] = detection(rules.exposure, x, now.belief[i])
     out.surprised[i] = not rules.terminal[x]
     out.terminated[i] = rules.terminal[rules.state[arrival]]
     now.x[i] = rules.state[arrival]
-    return rules.signal[arrival]  # type: ignore[no-any-return]
+    return int(rules.signal[arrival])
 
 
 @kernel
-def settle(rules: Rules, i: int, surprised: bool, out: Out[Outcome]) -> None:
+def settle(weights: Weights, i: int, surprised: bool, out: Out[Outcome]) -> None:
     """Pay ego i, once it is known whether the adversary held its observation impossible."""
     out.surprised[i] &= surprised
-    out.reward[i] = reward(rules.weights, out.nominal_reward[i], out.detection[i], out.surprised[i])
+    out.reward[i] = reward(weights, out.nominal_reward[i], out.detection[i], out.surprised[i])
+
+
+@kernel
+def allow_all(rules: Rules, copies: Index1D, now: Out[Batch]) -> bool:
+    """Set their masks to True. Returns whether that is known to be right for them all."""
+    safe = True
+    for u in range(now.mask.shape[1]):
+        for i in copies:
+            now.mask[i, u] = True
+    if not rules.unsurprisable:
+        for i in copies:
+            safe &= is_safe(rules, now.x[i], now.belief[i, now.x[i]])
+    return safe

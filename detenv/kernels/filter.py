@@ -17,7 +17,7 @@ import numpy as np
 
 from detenv.arrays import Bools, Floats, Ints
 from detenv.kernels.compiler import entry, kernel
-from detenv.kernels.sparse import Sparse, columns, entries, height, mix
+from detenv.kernels.sparse import Sparse, entries, mix, unsigned
 from detenv.kernels.types import Bool1D, Float1D, Float2D, Index1D, Int1D, Out, Scratch
 
 FLOOR = 1e-100
@@ -64,17 +64,28 @@ class Forecast(NamedTuple):
 
 @kernel
 def anticipate(tables: Filter, beliefs: Float2D, wanted: Bool1D, out: Out[Forecast]) -> None:
-    """predicted[a] = Σ_x chain[a, x] belief[x], as far as the `wanted` observations need it."""
-    out.live[:] = False
+    """The forecast of each belief, as far as the `wanted` observations need it."""
+    predict(tables, beliefs, wanted, True, out)
+    normalise(tables, wanted, out)
+
+
+@kernel
+def predict(
+    tables: Filter, beliefs: Float2D, wanted: Bool1D, moving: bool, out: Out[Forecast]
+) -> None:
+    """predicted[a] = Σ_x chain[a, x] belief[x]. If not `moving`, the caller has set it."""
+    emitters, members, live = tables.emitters, tables.members, out.live
+    for c in range(len(live)):
+        live[c] = False
     for y in range(len(wanted)):
         if wanted[y]:
-            for c in columns(tables.emitters, y):
-                out.live[c] = True
-    for c in range(len(out.live)):
-        if out.live[c]:
-            for a in columns(tables.members, c):
+            for k in entries(emitters, y):
+                live[emitters.columns[k]] = True
+    for c in range(len(live)):
+        if live[c] and moving:
+            for k in entries(members, c):
+                a = np.int64(members.columns[k])
                 mix(tables.chain, a, beliefs, out.predicted[a])
-    normalise(tables, wanted, out)
 
 
 @kernel
@@ -97,39 +108,43 @@ def condition(
     forecast: Forecast,
     parents: Index1D,
     ys: Index1D,
-    scratch: Scratch[Float2D],
+    gains: Scratch[Float2D],
     out: Out[Float2D],
 ) -> None:
     """posterior[x'] = Σ_a sensor[a, y] predicted[a] scale[y], over the arrivals a in x'.
 
     Lane j of `out`, which must hold zeros, gets lane `parents[j]` of the forecast conditioned on
-    `ys[j]`. `scratch` is [c + 1, B].
+    `ys[j]`. `gains` is [c + 1, B], with a spare row.
     """
-    emitters, lanes = tables.emitters, len(ys)
-    gains, gathered, aligned = scratch[:-1], scratch[-1], True
-    for c in range(height(tables.members)):
-        if forecast.live[c]:
-            gains[c, :] = 0.0
+    emitters, members, live = tables.emitters, tables.members, forecast.live
+    lanes, spare, aligned = len(ys), len(live), True
+    for c in range(spare):
+        for j in range(lanes * live[c]):
+            gains[c, j] = 0.0
     for j in range(lanes):
-        scale = forecast.scale[ys[j], parents[j]]
-        for k in entries(emitters, ys[j]):
+        y = np.int64(ys[j])
+        scale = forecast.scale[y, parents[j]]
+        for k in entries(emitters, y):
             gains[emitters.columns[k], j] = emitters.values[k] * scale
         aligned &= parents[j] == j
         if scale == 0:
-            _restart(tables, ys[j], j, out)
-    for c in range(height(tables.members)):
-        if forecast.live[c]:
-            for a in columns(tables.members, c):
-                gain, predicted, posterior = gains[c], forecast.predicted[a], out[tables.state[a]]
-                if lanes == 1:
-                    posterior[0] = clipped(posterior[0] + gain[0] * predicted[parents[0]])
-                    continue
-                if not aligned:  # Apart, so that the loop after it vectorises.
-                    for j in range(lanes):
-                        gathered[j] = predicted[parents[j]]
-                source = predicted if aligned else gathered
+            _restart(tables, y, j, out)
+    source = forecast.predicted if aligned or lanes == 1 else gains
+    for c in range(spare):
+        if not live[c]:
+            continue
+        for k in entries(members, c):
+            a = row = members.columns[k]
+            x = tables.state[a]
+            if lanes == 1:
+                out[x, 0] = clipped(out[x, 0] + gains[c, 0] * source[a, parents[0]])
+                continue
+            if not aligned:  # Apart, so that the loop after it vectorises.
+                row = unsigned(spare)
                 for j in range(lanes):
-                    posterior[j] = clipped(posterior[j] + gain[j] * source[j])
+                    gains[row, j] = forecast.predicted[a, parents[j]]
+            for j in range(lanes):
+                out[x, j] = clipped(out[x, j] + gains[c, j] * source[row, j])
 
 
 @kernel
@@ -137,7 +152,8 @@ def _restart(tables: Filter, y: int, lane: int, out: Out[Float2D]) -> None:
     """The uniform belief conditioned on y, where a surprised adversary starts again."""
     for k in entries(tables.emitters, y):
         gain = tables.emitters.values[k] * tables.restart_scale[y]
-        for a in columns(tables.members, tables.emitters.columns[k]):
+        for m in entries(tables.members, np.int64(tables.emitters.columns[k])):
+            a = tables.members.columns[m]
             out[tables.state[a], lane] += gain * tables.restart[a]
 
 

@@ -1,4 +1,4 @@
-"""Masks for `tracking`, which has no list of the observations that the adversary holds possible.
+"""Masks, without a list of the observations that the adversary holds possible.
 
 The readings that a signal can give form a box, one side for each sensor. Arriving with that signal
 can surprise the adversary unless the boxes of the signals that it predicts cover that box.
@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from detenv.arrays import Bools, Floats, Ints
 from detenv.kernels.compiler import entry, kernel
 from detenv.kernels.rules import Rules, allow, is_safe
 from detenv.kernels.sparse import Sparse
@@ -30,8 +31,23 @@ class Cover(NamedTuple):
         return cls(np.empty((n_signals, 1)), left, tried, np.empty(n_sensors + 1, np.bool_))
 
 
+class Masker:
+    """`masker(beliefs, lanes, x)` is [N, U], the mask in x[i] under beliefs[lanes[i]].
+
+    It checks nothing. Sorted lanes are quickest.
+    """
+
+    def __init__(self, rules: Rules, tracker: Tracker) -> None:
+        self._tables = rules, tracker, Work.clean(tracker), Cover.empty(tracker.factors)
+
+    def __call__(self, beliefs: Floats, lanes: Ints, x: Ints) -> Bools:
+        masks = np.ones((len(x), self._tables[0].rewards.shape[1]), np.bool_)
+        _mask_all(*self._tables, beliefs, lanes, x, masks)
+        return masks
+
+
 @kernel
-def fill_mask(
+def _fill_mask(
     rules: Rules,
     factors: Factors,
     x: int,
@@ -98,17 +114,16 @@ def _holds(matrix: Sparse, row: int, column: int) -> bool:
 
 
 @entry
-def mask_all(
+def _mask_all(
     rules: Rules,
     tracker: Tracker,
+    work: Scratch[Work],
+    cover: Scratch[Cover],
     beliefs: Float2D,
     lanes: Int1D,
     x: Int1D,
-    work: Scratch[Work],
-    cover: Scratch[Cover],
     masks: Out[Bool2D],
 ) -> None:
-    """Rule actions out of masks[i], which must hold True, for x[i] under beliefs[lanes[i]]."""
     predicted_lane, count, kinds = -1, 0, 0
     for i in range(len(x)):
         belief = beliefs[lanes[i]]
@@ -119,5 +134,5 @@ def mask_all(
             size = find_support(belief, work.support)
             count = predict(tracker.onward, belief, work.support[:size], work)
             predicted_lane, kinds = lanes[i], pool(tracker, count, work)
-        fill_mask(rules, tracker.factors, x[i], kinds, work, cover, masks[i])
+        _fill_mask(rules, tracker.factors, x[i], kinds, work, cover, masks[i])
     forget(tracker, count, work)

@@ -10,7 +10,7 @@ from detenv.kernels.compiler import entry, kernel
 from detenv.kernels.exposure import Exposure
 from detenv.kernels.filter import Filter
 from detenv.kernels.sparse import Sparse, entries
-from detenv.kernels.types import Bool1D, Bool2D, Float2D, Index1D, Int1D, Out
+from detenv.kernels.types import Bool1D, Bool2D, Float1D, Float2D, Index1D, Int1D, Out
 
 
 class Weights(NamedTuple):
@@ -94,14 +94,14 @@ def is_safe(rules: Rules, x: int, belief: float) -> bool:
 
 
 @kernel
-def best_nominal(rules: Rules, x: int, mask: Bool1D) -> int:
+def best_nominal(values: Float1D, tie: float, mask: Bool1D) -> int:
     """The allowed action of highest nominal value, the lowest on a tie."""
     best = -math.inf
     for u in range(len(mask)):
-        if mask[u] and rules.nominal[x, u] > best:
-            best = rules.nominal[x, u]
+        if mask[u] and values[u] > best:
+            best = values[u]
     u = 0
-    while not (mask[u] and rules.nominal[x, u] >= best - rules.tie):
+    while not (mask[u] and values[u] >= best - tie):
         u += 1
     return u
 
@@ -110,4 +110,4 @@ def best_nominal(rules: Rules, x: int, mask: Bool1D) -> int:
 def replace_all(rules: Rules, x: Int1D, masks: Bool2D, out: Out[Int1D]) -> None:
     """`best_nominal`, for a batch."""
     for i in range(len(x)):
-        out[i] = best_nominal(rules, x[i], masks[i])
+        out[i] = best_nominal(rules.nominal[x[i]], rules.tie, masks[i])

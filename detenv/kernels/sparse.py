@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from detenv.arrays import Csr
-from detenv.kernels.compiler import kernel, view
+from detenv.kernels.compiler import kernel, subroutine
 from detenv.kernels.types import Float1D, Float2D, Index1D, Out
 
 
@@ -41,21 +41,9 @@ def unsigned(index: int) -> int:
 
 
 @kernel
-def height(matrix: Sparse) -> int:
-    """The number of rows."""
-    return len(matrix.starts) - 1
-
-
-@kernel
 def entries(matrix: Sparse, row: int) -> range:
     """Where one row lies in `columns` and `values`."""
     return range(matrix.starts[row], matrix.starts[row + 1])
-
-
-@view
-def columns(matrix: Sparse, row: int) -> Index1D:
-    """The columns in which one row is not zero."""
-    return matrix.columns[matrix.starts[row] : matrix.starts[row + 1]]
 
 
 @kernel
@@ -71,31 +59,39 @@ def dot(matrix: Sparse, row: int, vector: Float1D) -> float:
 def mix(matrix: Sparse, row: int, source: Float2D, out: Out[Float1D]) -> None:
     """out[j] = Σ_k matrix[row, k] source[k, j]"""
     weight, column = matrix.values, matrix.columns
+    first, end = np.int64(matrix.starts[row]), np.int64(matrix.starts[row + 1])
     if len(out) == 1:
         total = 0.0
-        for entry in entries(matrix, row):
-            total += weight[entry] * source[column[entry], 0]
+        for k in range(unsigned(first), unsigned(end)):
+            total += weight[k] * source[column[k], 0]
         out[0] = total
-        return
+    else:
+        _mix_lanes(weight, column, first, end, source, out)
+
+
+@subroutine
+def _mix_lanes(
+    weight: Float1D, column: Index1D, at: int, end: int, source: Float2D, out: Out[Float1D]
+) -> None:
     # Passes over `out` are what costs, so each takes three terms, and the first the odd ones.
-    at, end = np.int64(matrix.starts[row]), np.int64(matrix.starts[row + 1])
     odd = (end - at) % 3
     if odd == 0:
-        out[:] = 0.0
-    elif odd == 1:
-        p, first = weight[at], source[column[at]]
         for j in range(len(out)):
-            out[j] = p * first[j]
+            out[j] = 0.0
     else:
-        p, q = weight[at], weight[at + 1]
-        first, second = source[column[at]], source[column[at + 1]]
-        for j in range(len(out)):
-            out[j] = q * second[j] + p * first[j]
+        p, q = weight[at], weight[at + 1] if odd == 2 else 0.0
+        a, b = column[at], column[at + odd - 1]
+        if odd == 1:
+            for j in range(len(out)):
+                out[j] = p * source[a, j]
+        else:
+            for j in range(len(out)):
+                out[j] = q * source[b, j] + p * source[a, j]
     for k in range(at + odd, end, 3):
         p, q, r = weight[k], weight[k + 1], weight[k + 2]
-        first, second, third = source[column[k]], source[column[k + 1]], source[column[k + 2]]
+        a, b, c = column[k], column[k + 1], column[k + 2]
         for j in range(len(out)):
-            out[j] = out[j] + p * first[j] + q * second[j] + r * third[j]
+            out[j] = out[j] + p * source[a, j] + q * source[b, j] + r * source[c, j]
 
 
 @kernel
