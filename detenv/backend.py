@@ -22,11 +22,29 @@ from detenv.beliefs import (
 )
 from detenv.envs.copies import Copies
 from detenv.envs.opening import opening
-from detenv.kernels.compiler import clock, compiling_seconds, entry, kernel
+from detenv.kernels.compiler import clock, compiling_seconds, entry, kernel, subroutine
 from detenv.kernels.episode import Batch, Outcome
 from detenv.kernels.exposure import Exposure, detection, expose, exposed, span
-from detenv.kernels.filter import FLOOR, Filter, Forecast, forecast_of, posteriors_of
-from detenv.kernels.rules import Rules, Weights, alarms_of, allow, is_safe, reward, surprise_risk
+from detenv.kernels.filter import (
+    FLOOR,
+    Filter,
+    Forecast,
+    anticipate,
+    condition,
+    forecast_of,
+    posteriors_of,
+)
+from detenv.kernels.packing import Packed, unpack
+from detenv.kernels.rules import (
+    Rules,
+    Weights,
+    alarms_of,
+    allow,
+    find_alarms,
+    is_safe,
+    reward,
+    surprise_risk,
+)
 from detenv.kernels.sparse import Sparse, dot, entries, mix, sample
 from detenv.kernels.streams import Streams
 from detenv.kernels.tracking import Tracker
@@ -54,11 +72,12 @@ from detenv.tabulate import tabulate_filter
 __all__ = [
     "FLOOR", "Batch", "Bool1D", "Bool2D", "Copies", "Exposure", "Filter", "Float1D", "Float2D",
     "Float3D", "Float4D", "Forecast", "Index1D", "Index2D", "Index3D", "Int1D", "Int2D", "Out",
-    "Outcome", "Rules", "Scratch", "Single1D", "Single2D", "Sparse", "Streams", "Tracker",
-    "Weights", "Word1D", "alarms_of", "allow", "clock", "compiling_seconds", "conditioned",
-    "detection", "dot", "entries", "entry", "expose", "exposed", "first_beliefs", "forecast_of",
-    "is_safe", "kernel", "likelihoods", "masks_at", "mix", "next_beliefs", "opening",
-    "posteriors_of", "replacements", "reward", "sample", "span", "surprise_risk", "tabulate_filter",
+    "Outcome", "Packed", "Rules", "Scratch", "Single1D", "Single2D", "Sparse", "Streams", "Tracker",
+    "Weights", "Word1D", "alarms_of", "allow", "anticipate", "clock", "compiling_seconds",
+    "condition", "conditioned", "detection", "dot", "entries", "entry", "expose", "exposed",
+    "find_alarms", "first_beliefs", "forecast_of", "is_safe", "kernel", "likelihoods", "masks_at",
+    "mix", "next_beliefs", "opening", "posteriors_of", "replacements", "reward", "sample", "span",
+    "subroutine", "surprise_risk", "tabulate_filter", "unpack",
 ]  # fmt: skip
 
 

@@ -1,7 +1,6 @@
 """Many episodes of one problem, stepped together: the core of every env and of evaluation."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +10,9 @@ from detenv.envs import contract
 from detenv.envs.opening import Opening
 from detenv.envs.opening import opening as plain_opening
 from detenv.kernels import lane_steps, support_steps
-from detenv.kernels.episode import NO_OBSERVATION, Batch, Outcome
+from detenv.kernels.episode import NO_OBSERVATION, Batch, Egos, Outcome
 from detenv.kernels.masking import Masker
+from detenv.kernels.packing import Packed
 from detenv.kernels.tracking import Work
 from detenv.model import Model
 from detenv.problem import Problem
@@ -39,7 +39,6 @@ class Copies:
         self.problem = problem
         self.draw = draw
         self.on_prohibited = checks.choice("on_prohibited", on_prohibited, contract.ON_PROHIBITED)
-        self._replace = on_prohibited == "replace"
         self.now = Batch.empty(problem.tables, len(problem.model.sensors), count)
         self.outcome = Outcome.zeros(count)
         self._all = np.arange(count, dtype=np.uint32)
@@ -49,15 +48,16 @@ class Copies:
         self._masker: Masker | None = None
         self._supports: support_steps.Supports | None = None
         model, adversary = problem.model, problem.adversary
-        self._tables: tuple[Any, ...]
+        egos = Egos(problem.tables, on_prohibited == "replace", self._draws, self.now, self.outcome)
         if _fits_in_lanes(model):
             readings = model.joint.readings(np.arange(model.joint.listed_count()))
             block = lane_steps.Block.empty(adversary.tables, model.n_states, count)
-            self._tables = problem.tables, adversary.tables, readings, block
+            self._stepper = Packed(lane_steps.Stepper(egos, adversary.tables, readings, block))
         else:
             tracker = adversary.dynamics.tracker
             self._supports = support_steps.Supports.unknown(model.n_states, count)
-            self._tables = problem.tables, tracker, self._supports, Work.clean(tracker)
+            work = Work.clean(tracker)
+            self._stepper = Packed(support_steps.Stepper(egos, tracker, self._supports, work))
 
     def reset(self, copies: Ints | None = None, opening: Opening | None = None) -> None:
         """Begin an episode in each of `copies`."""
@@ -88,12 +88,11 @@ class Copies:
         return self.outcome
 
     def _advance(self, moving: bool, actions: Ints, copies: Ints) -> None:
-        step: Any = lane_steps.step if self._supports is None else support_steps.step
-        now, replace, draws = self.now, self._replace, self._draws
-        if not step(*self._tables, moving, actions, replace, copies, draws, now, self.outcome):
+        step = lane_steps.step if self._supports is None else support_steps.step
+        if not step(self._stepper, moving, actions, copies):
             self._mask(copies)
         if self._supports is not None:
-            now.y[copies] = self.problem.model.joint.numbers(now.readings[copies])
+            self.now.y[copies] = self.problem.model.joint.numbers(self.now.readings[copies])
 
     def _mask(self, copies: Ints) -> None:
         if self._masker is None:

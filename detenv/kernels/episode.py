@@ -54,25 +54,25 @@ class Outcome(NamedTuple):
         return cls(*[np.zeros(count, kind) for kind in (float, float, float, bool, bool, bool)])
 
 
+class Egos(NamedTuple):
+    rules: Rules
+    replace: bool  # prohibited actions, by the best allowed one
+    draws: Float2D  # [B, 2], uniform in [0, 1)
+    now: Out[Batch]
+    outcome: Out[Outcome]
+
+
 @kernel
-def move(
-    rules: Rules,
-    moving: bool,
-    i: int,
-    action: int,
-    replace: bool,
-    draw: float,
-    now: Out[Batch],
-    out: Out[Outcome],
-) -> int:
+def move(egos: Egos, moving: bool, i: int, action: int) -> int:
     """Move ego i, and return the signal that it arrives with. `settle` completes its outcome."""
+    rules, replace, draws, now, out = egos
     x, u = unsigned(now.x[i]), unsigned(action)
     if not moving:
         return int(rules.signal[x])
     out.replaced[i] = replace and not now.mask[i, u]
     if out.replaced[i]:
         u = unsigned(best_nominal(rules.nominal[x], rules.tie, now.mask[i]))
-    arrival = sample(rules.moves, unsigned(x * rules.rewards.shape[1] + u), draw)
+    arrival = sample(rules.moves, unsigned(x * rules.rewards.shape[1] + u), draws[i, 0])
     out.nominal_reward[i] = rules.rewards[x, u]
     out.detection[i] = detection(rules.exposure, x, now.belief[i])
     out.surprised[i] = not rules.terminal[x]

@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from detenv.kernels.compiler import entry
-from detenv.kernels.episode import Batch, Outcome, allow_all, move, settle
+from detenv.kernels.episode import Egos, allow_all, move, settle
 from detenv.kernels.filter import Filter, Forecast, condition, normalise, predict
-from detenv.kernels.rules import Rules
+from detenv.kernels.packing import Packed, unpack
 from detenv.kernels.sparse import sample
-from detenv.kernels.types import Bool1D, Float2D, Index1D, Int1D, Int2D, Out, Scratch
+from detenv.kernels.types import Bool1D, Float2D, Index1D, Int1D, Int2D, Scratch
 
 _BLOCK_ENTRIES = 2**14  # A block of beliefs stays in the processor's cache.
 _LEAST_LANES, _MOST_LANES = 32, 256
@@ -40,21 +40,18 @@ class Block(NamedTuple):
         )
 
 
+class Stepper(NamedTuple):
+    egos: Egos
+    tables: Filter
+    readings: Int2D  # [Y, K]: those of each observation
+    block: Scratch[Block]
+
+
 @entry
-def step(
-    rules: Rules,
-    tables: Filter,
-    readings: Int2D,
-    block: Scratch[Block],
-    moving: bool,
-    actions: Int1D,
-    replace: bool,
-    copies: Index1D,
-    draws: Float2D,
-    now: Out[Batch],
-    outcome: Out[Outcome],
-) -> bool:
-    """As `detenv.kernels.episode` describes. `readings`, [Y, K], are those of each observation."""
+def step(stepper: Packed, moving: bool, actions: Int1D, copies: Index1D) -> bool:
+    """As `detenv.kernels.episode` describes."""
+    egos, tables, readings, block = unpack(stepper, Stepper)
+    rules, _, draws, now, outcome = egos
     beliefs, forecast, wanted, lanes, ys, gains = block
     safe = True
     for first in range(0, len(copies), len(ys)):
@@ -63,7 +60,7 @@ def step(
             wanted[y] = False
         for j in range(len(group)):
             i = group[j]
-            signal = move(rules, moving, i, actions[i], replace, draws[i, 0], now, outcome)
+            signal = move(egos, moving, i, actions[i])
             y = sample(tables.sensor, signal, draws[i, 1])
             now.y[i], ys[j], wanted[y] = y, y, True
             for k in range(readings.shape[1]):

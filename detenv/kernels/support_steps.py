@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from detenv.kernels.compiler import entry
-from detenv.kernels.episode import Batch, Outcome, allow_all, move, settle
-from detenv.kernels.rules import Rules
+from detenv.kernels.episode import Egos, allow_all, move, settle
+from detenv.kernels.packing import Packed, unpack
 from detenv.kernels.tracking import Tracker, Work, assume, find_support, observe, predict, read
-from detenv.kernels.types import Float2D, Index1D, Index2D, Int1D, Out, Scratch
+from detenv.kernels.types import Index1D, Index2D, Int1D, Out, Scratch
 
 UNKNOWN = -1
 
@@ -24,26 +24,23 @@ class Supports(NamedTuple):
         return cls(np.empty((count, n_states + 1), np.uint32), np.full(count, UNKNOWN))
 
 
+class Stepper(NamedTuple):
+    egos: Egos
+    tracker: Tracker
+    supports: Out[Supports]
+    work: Scratch[Work]
+
+
 @entry
-def step(
-    rules: Rules,
-    tracker: Tracker,
-    supports: Out[Supports],
-    work: Scratch[Work],
-    moving: bool,
-    actions: Int1D,
-    replace: bool,
-    copies: Index1D,
-    draws: Float2D,
-    now: Out[Batch],
-    outcome: Out[Outcome],
-) -> bool:
+def step(stepper: Packed, moving: bool, actions: Int1D, copies: Index1D) -> bool:
     """As `detenv.kernels.episode` describes. It leaves `y` to the caller."""
+    egos, tracker, supports, work = unpack(stepper, Stepper)
+    rules, _, draws, now, outcome = egos
     for i in copies:
         belief, support, size = now.belief[i], supports.states[i], supports.sizes[i]
         if size == UNKNOWN:
             size = find_support(belief, support)
-        signal = move(rules, moving, i, actions[i], replace, draws[i, 0], now, outcome)
+        signal = move(egos, moving, i, actions[i])
         read(tracker.factors, signal, draws[i, 1], now.readings[i])
         held = support[:size]
         count = predict(tracker.onward, belief, held, work) if moving else assume(belief, work)

@@ -1,5 +1,6 @@
 """The annotations from which a kernel's signature is read. Every array is in C order."""
 
+from functools import cache
 from typing import Annotated, Any, NamedTuple, TypeAlias, TypeVar, get_args, get_type_hints
 
 import numba
@@ -40,21 +41,30 @@ Out: TypeAlias = Annotated[T, _WRITTEN]
 Scratch: TypeAlias = Annotated[T, _WRITTEN]
 """Working space, from which the caller reads nothing."""
 
-_SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
+_SCALARS = {float: numba.float64, bool: numba.boolean}
+_NUMBERS = {
+    numba.boolean: (bool, np.bool_),
+    numba.int64: (int, np.integer),
+    numba.float64: (int, float, np.integer, np.floating),
+}
 
 
 def signature_of(annotated: Any, written: bool = False) -> tuple[Any, ...]:
     """The numba types of a function's arguments, or of a record's fields."""
     hints = get_type_hints(annotated, include_extras=True)
-    return tuple(_type_of(hint, written) for name, hint in hints.items() if name != "return")
+    return tuple(type_of(hint, written) for name, hint in hints.items() if name != "return")
 
 
-def _type_of(hint: Any, written: bool) -> Any:
+@cache
+def type_of(hint: Any, written: bool = False) -> Any:
+    """The numba type of one annotation."""
     kind, *marks = get_args(hint) or [hint]
     written |= _WRITTEN in marks
     if marks and isinstance(layout := marks[0], Layout):
         dtype = numba.from_dtype(np.dtype(layout.dtype))
         return numba.types.Array(dtype, layout.ndim, "C", readonly=not written)
+    if issubclass(kind, int) and kind is not bool:
+        return numba.int64
     return _SCALARS.get(kind) or numba.types.BaseTuple.from_types(signature_of(kind, written), kind)
 
 
@@ -67,11 +77,16 @@ def check_type(name: str, value: Any, declared: Any) -> None:
     elif isinstance(declared, numba.types.Array):
         fits = (
             isinstance(value, np.ndarray)
-            and (value.dtype, value.ndim) == (declared.dtype.name, declared.ndim)
+            and (value.dtype, value.ndim) == (_dtype(declared.dtype), declared.ndim)
             and value.flags.c_contiguous
             and (value.flags.writeable or not declared.mutable)
         )
     else:
-        fits = np.ndim(value) == 0 and np.can_cast(np.asarray(value), declared.name, "same_kind")
+        fits = isinstance(value, _NUMBERS[declared])
     if not fits:
         raise TypeError(f"{name} must be {declared}, got {numba.typeof(value)}")
+
+
+@cache
+def _dtype(kind: Any) -> np.dtype[Any]:
+    return np.dtype(kind.name)

@@ -9,10 +9,7 @@ import numpy as np
 from detenv import checks, probabilities
 from detenv.advice import Advice, Agent
 from detenv.arrays import Floats, Ints
-from detenv.backend import (
-    FLOOR,
-    clock,
-)
+from detenv.backend import FLOOR, clock
 from detenv.problem import Problem
 from detenv.progress import progress_bar
 from planners.agents.tabled import TabledPlanner

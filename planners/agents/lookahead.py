@@ -6,9 +6,7 @@ import numpy as np
 
 from detenv import checks
 from detenv.arrays import Floats, Ints
-from detenv.backend import (
-    clock,
-)
+from detenv.backend import clock
 from detenv.problem import Problem
 from planners.agents.planner import Planner
 from planners.search.limits import MAX_HORIZON, MAX_TREE_SIZE, checked_horizon

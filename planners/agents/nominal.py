@@ -3,10 +3,7 @@
 import numpy as np
 
 from detenv.arrays import Bools, Floats, Ints
-from detenv.backend import (
-    masks_at,
-    replacements,
-)
+from detenv.backend import masks_at, replacements
 from detenv.problem import Problem
 from planners.agents.planner import Planner
 from planners.search.tree import Tree

@@ -6,11 +6,7 @@ import numpy as np
 
 from detenv import checks
 from detenv.arrays import Floats
-from detenv.backend import (
-    clock,
-    first_beliefs,
-    opening,
-)
+from detenv.backend import clock, first_beliefs, opening
 from detenv.problem import Problem
 from detenv.progress import progress_bar
 from planners.agents.planner import Observation, read_observation

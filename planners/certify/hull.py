@@ -16,13 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from detenv.arrays import Bools, Floats, Ints
-from detenv.backend import (
-    alarms_of,
-    clock,
-    exposed,
-    forecast_of,
-    posteriors_of,
-)
+from detenv.backend import alarms_of, clock, exposed, forecast_of, posteriors_of
 from detenv.problem import Problem
 from planners.certify.leaves import Leaves
 from planners.certify.schedule import thresholds

@@ -12,7 +12,6 @@ from detenv.arrays import Floats, Ints
 from detenv.backend import Forecast, alarms_of, clock, forecast_of, posteriors_of
 from planners.certify.leaves import Leaves
 from planners.kernels import frontier
-from planners.kernels.backup import fold
 from planners.search import blocks
 from planners.search.limits import MAX_HORIZON
 from planners.search.reach import Reach
@@ -102,7 +101,7 @@ class Search:
             values = leaves.values(
                 reach.successors, beliefs, leaves.next_history[ys, histories[parents]]
             )
-            fold(step, first, values, arrived)
+            blocks.fold(step, first, values, arrived)
         return arrived
 
     def _deepen(

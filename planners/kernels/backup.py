@@ -48,7 +48,7 @@ class Step(NamedTuple):
     wanted: Bool1D  # [Y]: the same, as a mask
 
 
-@entry
+@kernel
 def stage_rewards(
     rules: Rules,
     weights: Weights,
@@ -66,7 +66,7 @@ def stage_rewards(
                 stage[j] = reward(weights, nominal, detection[j], 0.0)
 
 
-@entry
+@kernel
 def prohibit(
     rules: Rules,
     states: Index1D,
@@ -93,7 +93,7 @@ def prohibit(
                     stage[s, u, j] += reward(rules.weights, 0.0, 0.0, risk)
 
 
-@entry
+@kernel
 def fold(step: Step, first: int, children: Float3D, out: Out[Float3D]) -> None:
     """out[a, p, j] += Σ_y sensor[a, y] children[successor[a], p, (y, j)]
 
@@ -109,7 +109,7 @@ def fold(step: Step, first: int, children: Float3D, out: Out[Float3D]) -> None:
                     total[j] += likelihood * child[j]
 
 
-@entry
+@kernel
 def fold_last(
     squared_sensor: Sparse,
     terminal: Bool1D,
@@ -137,7 +137,7 @@ def fold_last(
                 value[j] = reward(weights, tail, charged * predicted[j] * sharpness[j], 0.0)
 
 
-@entry
+@kernel
 def back_up(
     moves: Sparse, discount: float, stage: Float3D, arrived: Float2D, out: Out[Float3D]
 ) -> None:
@@ -158,7 +158,7 @@ def larger(a: float, b: float) -> float:
     return b if b > a else a
 
 
-@entry
+@kernel
 def keep_best(values: Float3D, out: Out[Float2D]) -> None:
     """out[s, j] = max_u values[s, u, j]"""
     for s in range(len(values)):

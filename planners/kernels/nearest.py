@@ -8,17 +8,7 @@ import math
 
 import numpy as np
 
-from detenv.backend import (
-    Float1D,
-    Float2D,
-    Index1D,
-    Int1D,
-    Out,
-    Scratch,
-    Single1D,
-    Single2D,
-    entry,
-)
+from detenv.backend import Float1D, Float2D, Index1D, Int1D, Out, Scratch, Single1D, Single2D, entry
 
 NEGLIGIBLE = 1e-8
 """Less mass than this counts as none. Most of a large belief does."""

@@ -7,19 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.backend import (
-    Filter,
-    Forecast,
-    Rules,
-    Sparse,
-    Weights,
-    posteriors_of,
-)
+from detenv.backend import Filter, Forecast, Rules, Sparse, Weights, entry, posteriors_of
 from planners.kernels import backup
 from planners.kernels.backup import Step
 
 _BLOCK_ENTRIES = 2**15  # A block of beliefs stays in the processor's cache.
 _PLAN_ENTRIES = 2**18
+
+fold, _fold_last = entry(backup.fold), entry(backup.fold_last)
+_stage_rewards, _prohibit = entry(backup.stage_rewards), entry(backup.prohibit)
+_back_up, _keep_best = entry(backup.back_up), entry(backup.keep_best)
 
 
 class Children(NamedTuple):
@@ -40,7 +37,7 @@ def block_width(n_states: int, plans: int = 1) -> int:
 def stage_rewards(rules: Rules, weights: Weights, states: Ints, beliefs: Floats) -> Floats:
     """[S, U, B]: the reward of a step, if nothing surprises. `states` is uint32."""
     stage = np.empty((len(states), rules.rewards.shape[1], beliefs.shape[1]))
-    backup.stage_rewards(rules, weights, states, beliefs, np.empty(stage.shape[::2]), stage)
+    _stage_rewards(rules, weights, states, beliefs, np.empty(stage.shape[::2]), stage)
     return stage
 
 
@@ -48,9 +45,7 @@ def prohibit(
     rules: Rules, states: Ints, beliefs: Floats, alarms: Floats, stage: Floats, *, strict: bool
 ) -> None:
     """Rule out the prohibited actions in `stage`; in a dead end too, if `strict`."""
-    backup.prohibit(
-        rules, states, beliefs, alarms, strict, np.empty(stage.shape[1], np.bool_), stage
-    )
+    _prohibit(rules, states, beliefs, alarms, strict, np.empty(stage.shape[1], np.bool_), stage)
 
 
 def children(tables: Filter, step: Step, forecast: Forecast, width: int) -> Iterator[Children]:
@@ -69,7 +64,7 @@ def fold_last(
     """[a, plans, B]: the weighted `tails`, [a, plans], less the expected detection on arrival."""
     arrived = np.empty((*tails.shape, forecast.scale.shape[1]))
     scratch = np.empty((len(step.signals), arrived.shape[2]))
-    backup.fold_last(
+    _fold_last(
         tables.squared_sensor, rules.terminal, weights, step, forecast, tails, scratch, arrived
     )
     return arrived
@@ -79,14 +74,14 @@ def back_up(rules: Rules, moves: Sparse, stage: Floats, arrived: Floats) -> Floa
     """[S, U, (plans, B)], from the values of the arrivals, [a, plans, B]."""
     arrived = arrived.reshape(len(arrived), -1)
     values = np.empty((*stage.shape[:2], arrived.shape[1]))
-    backup.back_up(moves, rules.discount, stage, arrived, values)
+    _back_up(moves, rules.discount, stage, arrived, values)
     return values
 
 
 def best(values: Floats) -> Floats:
     """[S, B], the greatest of [S, U, B]."""
     out = np.empty(values.shape[::2])
-    backup.keep_best(values, out)
+    _keep_best(values, out)
     return out
 
 

@@ -8,10 +8,7 @@ import math
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.backend import (
-    Copies,
-    Streams,
-)
+from detenv.backend import Copies, Streams
 from detenv.problem import Problem
 from planners.search.nodes import Nodes
 

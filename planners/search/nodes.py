@@ -5,10 +5,7 @@ from typing import Self
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.backend import (
-    forecast_of,
-    posteriors_of,
-)
+from detenv.backend import forecast_of, posteriors_of
 from detenv.problem import Problem
 from planners.kernels.nearest import NEGLIGIBLE, nearest
 

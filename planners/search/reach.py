@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.backend import (
-    Filter,
-    Sparse,
-    tabulate_filter,
-)
+from detenv.backend import Filter, Packed, Sparse, tabulate_filter
 from detenv.problem import Problem
 from planners.kernels.backup import Step
+from planners.kernels.subtree import Listing
 from planners.search import blocks
 
 
@@ -29,6 +27,7 @@ class Reach:
         self._before = before
         self._covered = bool((rules.covered[states] | rules.terminal[states]).all())
         self._endings: dict[int, Floats] = {}
+        self.subtrees: dict[tuple[Any, ...], Any] = {}  # `Walk` keeps its own here.
 
     @cached_property
     def filter(self) -> Filter:
@@ -56,6 +55,10 @@ class Reach:
             observations=observations,
             wanted=wanted,
         )
+
+    @cached_property
+    def listing(self) -> Packed:
+        return Packed(Listing(self.filter, self.step))
 
     @cached_property
     def next(self) -> Reach:

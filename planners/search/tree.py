@@ -13,6 +13,7 @@ import numpy as np
 
 from detenv import probabilities
 from detenv.arrays import Floats, Ints
+from detenv.backend import Packed
 from detenv.problem import Problem
 from planners.search import blocks
 from planners.search.reach import Reach
@@ -34,7 +35,7 @@ class Tree:
 
     def __init__(self, problem: Problem, *, open_loop: bool = False, w_tail: float = 0.0) -> None:
         self.problem, self.open_loop, self.w_tail = problem, open_loop, w_tail
-        self._rules = problem.tables
+        self._rules, self._packed = problem.tables, Packed(problem.tables)
         self._weights = self._rules.weights._replace(detection=problem.w_detection + w_tail)
         self._plain = problem.exposes_own_state and not problem.model.sensor_depends_on_action
         self._always_safe = self._rules.unsurprisable or bool(self._rules.covered.all())
@@ -58,24 +59,35 @@ class Tree:
 
         After `horizon` steps the search ends on `leaf`, or else on the nominal value.
         """
-        rules, (n_states, n_actions) = self._rules, self._rules.rewards.shape
+        n_states, n_actions = self._rules.rewards.shape
         x, beliefs = probabilities.batch(x, beliefs, n_states)
+        if len(x) == 1:
+            return self._from_state(x.item(), beliefs.T, horizon, leaf, deadline, threads)
         width = blocks.block_width(n_states, n_actions**horizon if self.open_loop else 1)
         out = np.empty((len(x), n_actions))
         for state, members in _by_state(x, width):
-            reach, roots = self._reach(state), np.ascontiguousarray(beliefs[members].T)
-            # An ego that the adversary thinks possible stays so, while its states are covered.
-            safe = rules.unsurprisable or (reach.covered(horizon) and bool(roots[state].all()))
-            shortcut = safe and self._plain and leaf is None and horizon > 1
-            walk = Walk(
-                rules, self._weights, safe, leaf, self.open_loop, shortcut, deadline, threads
-            )
-            plans = walk.action_values(reach, roots, horizon, rules.weights)
-            plans = plans.reshape(n_actions, -1, roots.shape[1])
-            if self.open_loop and shortcut:
-                plans += rules.weights.nominal * reach.endings(horizon)[:, :, None]
-            out[members] = (plans.max(axis=1) if self.open_loop else plans[:, 0]).T
+            roots = np.ascontiguousarray(beliefs[members].T)
+            out[members] = self._from_state(state, roots, horizon, leaf, deadline, threads)
         return out
+
+    def _from_state(
+        self, x: int, roots: Floats, horizon: int, leaf: Leaf | None, deadline: float, threads: int
+    ) -> Floats:
+        """[B, U], for beliefs [X, B]."""
+        rules, reach = self._rules, self._reach(x)
+        # An ego that the adversary thinks possible stays so, while its states are covered.
+        safe = rules.unsurprisable or (reach.covered(horizon) and bool(roots[x].all()))
+        shortcut = safe and self._plain and leaf is None and horizon > 1
+        walk = Walk(
+            self._packed, self._weights, safe, leaf, self.open_loop, shortcut, deadline, threads
+        )
+        values: Floats = walk.action_values(reach, roots, horizon, rules.weights)[0]
+        if self.open_loop:
+            plans = values.reshape(len(values), -1, roots.shape[1])
+            if shortcut:
+                plans += rules.weights.nominal * reach.endings(horizon)[:, :, None]
+            values = np.maximum.reduce(plans, axis=1)
+        return values.T
 
     def size(self, x: int, horizon: int, *, limit: float = math.inf) -> float:
         """Roughly how many operations a search from x takes. Past `limit`, it is extrapolated."""
@@ -104,11 +116,8 @@ class Tree:
         return reach
 
 
-def _by_state(x: Ints, most: int) -> Iterator[tuple[int, Ints | slice]]:
+def _by_state(x: Ints, most: int) -> Iterator[tuple[int, Ints]]:
     """Each state in a batch, with up to `most` of the places that hold it."""
-    if len(x) == 1:
-        yield x.item(), slice(None)
-        return
     order = np.argsort(x, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(x[order])) + 1):
         for first in range(0, len(members), most):

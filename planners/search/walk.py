@@ -10,17 +10,10 @@ from typing import TypeVar
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.backend import (
-    Forecast,
-    Rules,
-    Weights,
-    alarms_of,
-    clock,
-    forecast_of,
-)
-from planners.kernels.backup import fold
+from detenv.backend import Forecast, Packed, Rules, Weights, alarms_of, clock, forecast_of
 from planners.search import blocks
 from planners.search.reach import Reach
+from planners.search.subtree import Subtree
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -37,7 +30,7 @@ class OutOfTimeError(Exception):
 class Walk:
     """What stays the same from the root to the leaves."""
 
-    rules: Rules
+    rules: Packed
     weights: Weights  # after the first step
     safe: bool  # nothing in this tree can surprise the adversary
     leaf: Leaf | None = None  # what the last step ends on, if not the nominal value
@@ -50,29 +43,40 @@ class Walk:
         """[S, U, (plans, B)]: the value of each action, and of each plan after it."""
         if clock() > self.deadline:
             raise OutOfTimeError
-        rules = self.rules
+        if self.leaf is None:
+            subtree = self._subtree(reach, steps, weights)
+            if beliefs.shape[1] <= subtree.most_lanes:
+                return subtree.action_values(beliefs)
+        rules: Rules = self.rules.record
         stage = blocks.stage_rewards(rules, weights, reach.states, beliefs)
-        ends_on_nominal = steps == 1 and self.leaf is None
-        if not (ends_on_nominal and self.safe):
-            forecast = forecast_of(reach.filter, beliefs, reach.step.wanted)
+        forecast = forecast_of(reach.filter, beliefs, reach.step.wanted)
         if not self.safe:
             alarms = alarms_of(reach.filter, forecast.scale, forecast.live)
             blocks.prohibit(rules, reach.states, beliefs, alarms, stage, strict=self.open_loop)
-        if ends_on_nominal:
-            arrived = (weights.nominal * reach.nominal_values).repeat(beliefs.shape[1], axis=1)
-        elif steps == 2 and self.shortcut:
-            # An open-loop plan's last action bears on no belief, so `Tree` adds its value.
-            last = self.weights._replace(nominal=0.0) if self.open_loop else self.weights
-            arrived = blocks.fold_last(
-                rules, reach.filter, last, reach.step, forecast, reach.nominal_values
-            )
-        else:
-            arrived = self._arrival_values(reach, forecast, steps - 1)
+        arrived = self._arrival_values(reach, forecast, steps - 1)
         return blocks.back_up(rules, reach.moves, stage, arrived)
+
+    def _subtree(self, reach: Reach, steps: int, weights: Weights) -> Subtree:
+        key = steps, weights, self.safe, self.shortcut
+        subtree: Subtree | None = reach.subtrees.get(key)
+        if subtree is None:
+            is_last = steps == 1 + self.shortcut
+            below = None if is_last else self._subtree(reach.next, steps - 1, self.weights)
+            subtree = reach.subtrees[key] = Subtree(
+                self.rules,
+                reach,
+                weights,
+                self.weights,
+                below,
+                safe=self.safe,
+                open_loop=self.open_loop,
+                shortcut=is_last and self.shortcut,
+            )
+        return subtree
 
     def _arrival_values(self, reach: Reach, forecast: Forecast, steps: int) -> Floats:
         """[a, plans, B]: the value of each arrival, averaged over its observations."""
-        step, (n_states, n_actions) = reach.step, self.rules.rewards.shape
+        step, (n_states, n_actions) = reach.step, reach.rules.rewards.shape
         plans = n_actions ** (steps - self.shortcut) if self.open_loop else 1
         width, lanes = blocks.block_width(n_states, plans), forecast.scale.shape[1]
         # Threads pay once there are several blocks, each with more levels below it.
@@ -90,7 +94,7 @@ class Walk:
         arrived = np.zeros((len(step.arrivals), plans, lanes))
         children = blocks.children(reach.filter, step, forecast, width)
         for first, values in _map(descend, children, self.threads if shares else 1):
-            fold(step, first, values, arrived)
+            blocks.fold(step, first, values, arrived)
         return arrived
 
 
