@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from gymnasium.spaces import flatdim
 
 from detenv import checks
 from detenv.arrays import Bools, Ints
@@ -23,7 +24,8 @@ from detenv.kernels.streams import Streams
 Arrays: TypeAlias = dict[str, Any]
 
 _BYTES_PER_COPY = 256  # Its stream, flags and info.
-_BYTES_PER_STATE = 32  # Its belief, an observation of it, and the batched space's bounds.
+_BYTES_PER_STATE = 12  # Its belief, and where that lies.
+_BYTES_PER_INPUT = 14  # An observation, and the batched space's bounds.
 _MEMORY_IF_UNKNOWN = 2**37
 
 
@@ -48,9 +50,11 @@ class Cohort(NamedTuple):
 
     def infos(self) -> Arrays:
         now, outcome = self.copies.now, self.copies.outcome
-        infos = {"y": now.y.copy(), "action_mask": now.mask.astype(np.int8)}
-        if self.task.problem.model.factored:
-            infos["readings"] = now.readings.copy()
+        infos = {
+            "y": now.y.copy(),
+            "action_mask": now.mask.astype(np.int8),
+            "readings": now.readings.copy(),
+        }
         for key in contract.NO_STEP:
             infos[key] = getattr(outcome, key).copy()
         return infos
@@ -60,7 +64,7 @@ class Cohorts:
     """`count` copies, each with its own stream and renderer. Every array returned is new."""
 
     def __init__(self, task: Task, count: int, on_prohibited: str) -> None:
-        _check_fits(count, task.problem.model.n_states)
+        _check_fits(count, task)
         self.streams = Streams.independent(np.random.default_rng(), count)
         self.renderers: list[Renderer] = []
         self.have_begun = False
@@ -174,11 +178,12 @@ def _indices(chosen: Bools) -> Ints:
     return chosen.nonzero()[0].astype(np.uint32)
 
 
-def _check_fits(count: int, n_states: int) -> None:
+def _check_fits(count: int, task: Task) -> None:
+    n_states, inputs = task.problem.model.n_states, flatdim(task.encoding.space)
     memory = _MEMORY_IF_UNKNOWN
     with contextlib.suppress(AttributeError, OSError, ValueError):  # Windows has no sysconf.
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    most = memory // (_BYTES_PER_COPY + _BYTES_PER_STATE * n_states)
+    most = memory // (_BYTES_PER_COPY + _BYTES_PER_STATE * n_states + _BYTES_PER_INPUT * inputs)
     if count > most:
         raise checks.TooLargeError(
             f"num_envs={count} is too many: this machine's memory holds about {most:,} copies "

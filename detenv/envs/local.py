@@ -49,8 +49,8 @@ class LocalEncoding(Encoding):
     """float32[317], from -1 to 1."""
 
     def __init__(self, problem: Problem) -> None:
-        if (grid := problem.model.grid) is None:
-            cause = "a local observation needs a map, and this model has none: use "
+        if (grid := problem.model.grid) is None or problem.model.n_actions != len(MOVES):
+            cause = "a local observation needs a map, and a grid world's five actions: use "
             raise ValueError(Advice(cause, Keyword("observation", "'flat'")))
         self.space = spaces.Box(-1.0, 1.0, (_SIZE,), np.float32)
         self._problem, self._chart = problem, _chart(problem.model, grid)

@@ -14,6 +14,7 @@ from detenv import checks
 from detenv.drawing.renderer import RENDER_MODES
 from detenv.envs.encodings import DictEncoding, Encoding, FlatEncoding
 from detenv.envs.local import LocalEncoding
+from detenv.formats.description import GRAPH_KEYS, GRID_KEYS, MATRIX_KEYS, PROBLEM_KEYS
 from detenv.problem import Problem
 
 ENCODINGS: dict[str, type[Encoding]] = {
@@ -21,6 +22,8 @@ ENCODINGS: dict[str, type[Encoding]] = {
     "flat": FlatEncoding,
     "local": LocalEncoding,
 }
+_OF_PROBLEM = {*PROBLEM_KEYS, *GRID_KEYS, *GRAPH_KEYS, *MATRIX_KEYS}
+_OF_ENV = {"observation", "vector_reward", "on_prohibited", "max_episode_steps"}
 
 
 class Task:
@@ -47,46 +50,32 @@ class Task:
         return task
 
     def _shapes(self) -> dict[str, Any]:
-        model = self.problem.model
         return {
             "observation space": self.encoding.space,
             "action space": self.action_space,
             "reward space": self.reward_space,
-            "number of readings": len(model.sensors) if model.factored else 0,
+            "number of readings": len(self.problem.model.sensors),
         }
 
 
-class _Fixed:
-    """A keyword of `gym.make` that is no attribute, since the env would never read it again."""
-
-    def __init__(self, advice: str) -> None:
-        self._advice = advice
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, env: object, owner: type) -> Any:
-        if env is None:
-            return self
-        if self._name not in vars(env):
-            raise AttributeError(f"{owner.__name__} has no attribute {self._name!r}")
-        return vars(env)[self._name]
-
-    def __set__(self, env: object, value: Any) -> None:
-        if type(env).__module__.startswith(("detenv.", "planners.")):
-            raise AttributeError(f"cannot set {self._name}: {self._advice.format(self._name)}")
-        vars(env)[self._name] = value  # A user's subclass may give the name a meaning.
-
-
 class FixedKeywords:
-    """Refuses the assignments that a curriculum might try, and says what works."""
+    """Refuses to store a keyword of `gym.make`, which the env would never read again."""
 
-    w_nominal, w_detection, surprise_cost, discount, adversary = (
-        _Fixed("assign problem = detenv.load(problem, {}=...) instead") for _ in range(5)
-    )
-    on_prohibited, observation, vector_reward = (
-        _Fixed("make a new env with {}=...") for _ in range(3)
-    )
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._refuse_if_fixed(name)
+        super().__setattr__(name, value)
+
+    def _refuse_if_fixed(self, name: str) -> None:
+        if name not in _OF_PROBLEM and name not in _OF_ENV:
+            return
+        # A user's subclass may give the name a meaning.
+        is_ours = type(self).__module__.startswith(("detenv.", "planners."))
+        if is_ours and not hasattr(type(self), name):
+            raise AttributeError(
+                f"cannot set {name}: make a new env with {name}=..."
+                if name in _OF_ENV
+                else f"cannot set {name}: assign problem = detenv.load(..., {name}=...) instead"
+            )
 
 
 class Settings(FixedKeywords, ABC):

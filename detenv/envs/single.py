@@ -29,9 +29,10 @@ class DetectionEnv(Settings, gym.Env[Any, Any]):
     grid, `observation="local"` gives float32[317]: a view around the ego, whatever the map's size.
 
     ## Reward
-    `w_nominal * R(x, u) - w_detection * belief[x] - surprise_cost * surprised`, with x and the
-    belief from before the step. `vector_reward=True` gives float32 `[R(x, u), -belief[x]]`
-    instead, in `reward_space`; a surprise then shows only in the info.
+    `w_nominal * R(x, u) - w_detection * detection - surprise_cost * surprised`, with x and the
+    belief from before the step. Detection is `belief[x]`, unless the problem has another exposure.
+    `vector_reward=True` gives float32 `[R(x, u), -detection]` instead, in `reward_space`; a
+    surprise then shows only in the info.
 
     ## Reset
     x is drawn from `model.start`, and the adversary's prior is conditioned on a first observation
@@ -41,9 +42,9 @@ class DetectionEnv(Settings, gym.Env[Any, Any]):
     `terminated` on entering a terminal state. `gym.make` adds truncation after 200 steps.
 
     ## Info
-    `action_mask` (int8, for `action_space.sample`), `y` (-1 if there was no observation), and
-    `nominal_reward`, `detection`, `replaced` and `surprised`, which are zero at reset. A model
-    with a list of sensors adds `readings`, one for each.
+    `action_mask` (int8, for `action_space.sample`), `y` (-1 if there was no observation),
+    `readings` (one for each sensor), and `nominal_reward`, `detection`, `replaced` and
+    `surprised`, which are zero at reset.
 
     ## Rendering
     "rgb_array", "ansi" and "human" show the adversary's belief and the ego: on the map if the model
@@ -125,6 +126,11 @@ class DetectionEnv(Settings, gym.Env[Any, Any]):
             raise contract.reset_needed()
         return self._ego.now.mask.flatten()
 
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """Refuses what assignment does, which the outermost wrapper would store to no effect."""
+        self._refuse_if_fixed(name)
+        return super().set_wrapper_attr(name, value, force=force)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._take_views()  # Copying cut the old ones loose.
@@ -139,7 +145,7 @@ class DetectionEnv(Settings, gym.Env[Any, Any]):
         """Rows of the batch of one. Indexing them out at every step would cost a fifth of it."""
         now = self._ego.now
         self._belief, self._mask = now.belief[0], now.mask[0].view(np.int8)
-        self._readings = now.readings[0] if self._ego.problem.model.factored else None
+        self._readings = now.readings[0]
 
     def _restart_rendering(self) -> None:
         if self._renderer is not None:
@@ -152,8 +158,7 @@ class DetectionEnv(Settings, gym.Env[Any, Any]):
     def _observe(self, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         now = self._ego.now
         info["y"], info["action_mask"] = now.y.item(), self._mask.copy()
-        if self._readings is not None:
-            info["readings"] = self._readings.copy()
+        info["readings"] = self._readings.copy()
         return self._playing.encoding.one(now.x.item(), self._belief), info
 
     def _draw(self, copies: Ints, out: Floats) -> None:

@@ -125,7 +125,8 @@ class NativeVecEnv(FixedKeywords, VecEnv):
         raise AttributeError(f"the copies of a NativeVecEnv have no attribute {attr_name!r}")
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        if attr_name not in _SETTINGS and not hasattr(FixedKeywords, attr_name):
+        self._refuse_if_fixed(attr_name)
+        if attr_name not in _SETTINGS:
             raise AttributeError(f"cannot set {attr_name!r}: choose from {', '.join(_SETTINGS)}")
         if {i % self.num_envs for i in self._get_indices(indices)} != set(range(self.num_envs)):
             raise ValueError(f"the copies share their {attr_name}: leave out indices")
@@ -139,7 +140,7 @@ class NativeVecEnv(FixedKeywords, VecEnv):
         **method_kwargs: Any,
     ) -> list[Any]:
         if method_name == "set_wrapper_attr":  # How a stock VecEnv reaches inside its wrappers.
-            self.set_attr(*method_args, indices=indices)  # type: ignore[misc]
+            self.set_attr(method_args[0], method_args[1], indices)
             return [True] * self.num_envs
         if method_name not in ("action_masks", "render"):
             raise AttributeError(f"the copies of a NativeVecEnv have no method {method_name!r}")

@@ -28,6 +28,9 @@ WORLDS = {
     "goals and terrain": lambda: detenv.load(
         scattered((8, 9), goals=[(7, 8), (0, 8)], radars=[(3, 3)], terrain=True, reach=4)
     ),
+    "too many sensors for a y": lambda: detenv.load(
+        scattered((6, 72), target=(5, 71), cameras=CAMERAS, radars=[]), secrets=[[(0, 0), (0, 1)]]
+    ),
     "smaller than the view": lambda: detenv.load(detenv.grid_world("S.T\nR..")),
 }
 
@@ -99,8 +102,11 @@ def test_the_view_is_as_documented(build):
             view, obs = local.step(action)[0], plain.step(action)[0]
 
 
-def test_both_checkers():
-    env = gym.make("detenv/Corridors-v0", observation="local")
+@pytest.mark.parametrize("observation", ["flat", "local"])
+@pytest.mark.parametrize("world", ["three-goals", "floor"])
+def test_both_checkers(world, observation):
+    env = gym.make("detenv/Custom-v0", problem=world, observation=observation)
+    env.unwrapped.metadata = env.metadata | {"render_modes": []}  # Drawing is checked elsewhere.
     check_env(env.unwrapped)
     pytest.importorskip("stable_baselines3.common.env_checker").check_env(env)
 
@@ -121,6 +127,9 @@ def test_a_vector_env_equals_single_envs_even_as_the_map_changes(mode):
             assert_allclose(*pair, atol=1e-6, strict=True)
 
 
-def test_it_needs_a_map():
-    with pytest.raises(ValueError, match=r"needs a map.*observation='flat'"):
-        gym.make("detenv/ThreeState-v0", observation="local")
+def test_it_needs_a_map_and_its_moves():
+    model = detenv.grid_world("S.T\nR..")
+    first_two = {"transitions": model.transitions[:2], "rewards": model.rewards[:, :2]}
+    for problem in "three-state", model.replace(**first_two, action_names=None):
+        with pytest.raises(ValueError, match=r"needs a map.*observation='flat'"):
+            detenv.DetectionEnv(problem, observation="local")

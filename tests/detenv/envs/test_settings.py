@@ -84,6 +84,16 @@ def test_reset_and_step_give_infos_of_one_form(env_id, arguments):
         assert not np.any([info[key] for key in ("nominal_reward", "detection")])
 
 
+@pytest.mark.parametrize("world", ["three-state", "three-goals", "floor"])
+def test_the_readings_in_the_info_are_what_the_adversary_saw(world):
+    env = make(world)
+    problem, (obs, _) = env.unwrapped.problem, env.reset(seed=0)
+    for after, *_, info in steps_of(env, 5):
+        assert info["readings"].shape == (len(problem.model.sensors),)
+        assert_allclose(after["belief"], problem.adversary.update(obs["belief"], info["readings"]))
+        obs = after
+
+
 def test_paths_and_numpy_numbers_survive_json():
     env = gym.make(CUSTOM, problem=MUSEUM, w_detection=np.float32(0.25))
     again = gym.make(EnvSpec.from_json(env.spec.to_json()))
@@ -135,10 +145,15 @@ def test_an_assigned_render_mode_draws_at_once(build):
 
 
 def test_a_keyword_that_would_be_ignored_cannot_be_assigned_but_in_a_subclass():
-    with pytest.raises(AttributeError, match=r"assign problem = detenv.load\(problem, w_detection"):
+    with pytest.raises(AttributeError, match=r"assign problem = detenv.load\(..., w_detection"):
         make("three-state").unwrapped.w_detection = 1.0
     with pytest.raises(AttributeError, match="make a new env with on_prohibited"):
         make("three-state").unwrapped.on_prohibited = "raise"
+    for name in "radius", "slip", "temperature", "max_episode_steps":
+        with pytest.raises(AttributeError, match=f"cannot set {name}"):
+            gym.make_vec("detenv/ThreeState-v0", 2, "sync").set_attr(name, 1)
+    with pytest.raises(AttributeError, match="cannot set discount"):
+        gym.make_vec("detenv/ThreeState-v0", 2).discount = 0.5
     own = type("Own", (detenv.DetectionEnv,), {})("three-state")
     own.discount = 0.5
     assert own.discount == 0.5

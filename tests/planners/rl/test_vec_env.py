@@ -125,7 +125,7 @@ def test_attributes_and_methods():
         env.env_method("fly")
     with pytest.raises(AttributeError, match="cannot set 'colour'"):
         env.set_attr("colour", "red")
-    with pytest.raises(AttributeError, match=r"assign problem = detenv.load\(problem, w_nominal"):
+    with pytest.raises(AttributeError, match=r"assign problem = detenv.load\(..., w_nominal"):
         env.set_attr("w_nominal", 1.0)
     with pytest.raises(AttributeError, match="cannot set on_prohibited"):
         env.on_prohibited = "raise"
