@@ -13,11 +13,14 @@ from planners.cli.paths import check_writable
 
 if TYPE_CHECKING:
     from detenv import Problem
+    from planners.evaluation.evaluate import Evaluation
+    from planners.evaluation.trial import Trial
 
 _CURVE_POINTS = 20
 _LARGE_MAP = 1000  # states
-# A score costs about episodes × steps × states. It may cost this much, or more in a long run.
-_SCORE_ENTRIES, _SCORE_ENTRIES_PER_TIMESTEP = 15_000_000, 100
+# A score costs about episodes × steps × states. It may cost this much, or in a long run so much for
+# each timestep of training.
+_SCORE_ENTRIES, _CURVE_ENTRIES_PER_TIMESTEP, _FINAL_ENTRIES_PER_TIMESTEP = 15_000_000, 100, 500
 _INTERRUPTED = 130
 
 
@@ -33,8 +36,14 @@ def train(
         int | None, Option(help="How long to train. By default, as tuned for the world's size.")
     ] = None,
     shaping: Annotated[
-        bool, Option("--shaping", help="Shape rewards by the nominal values, to find a far target.")
-    ] = False,
+        bool | None,
+        Option(
+            "--shaping/--no-shaping",
+            help="Shape rewards by the nominal values, to find a far target. By default, only "
+            "with local observations.",
+            show_default=False,
+        ),
+    ] = None,
     observation: Annotated[
         str | None,
         Option(help="dict, flat or local. By default, local on a map of over 1,000 states."),
@@ -59,10 +68,9 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Train a Stable-Baselines3 model on a world. Ctrl-C keeps what it has learnt."""
-    from detenv import checks
     from detenv.backend import clock
     from detenv.drawing.style import save_figure
-    from planners.evaluation.evaluate import evaluate
+    from planners.evaluation.evaluate import measure
     from planners.rl.plot import draw_learning_curve
     from planners.rl.saved import save_model
     from planners.rl.training import learn, new_model, training_length
@@ -71,23 +79,23 @@ def train(
     problem = world.load()
     if observation is None:
         observation = "local" if _is_large_map(problem) else "dict"
-    timesteps = training_length(problem, algo, timesteps, observation)
-    if episodes is None:
-        episodes = _affordable_episodes(problem, steps, timesteps)
-    checks.integer("episodes", episodes, least=1)
+    if shaping is None:
+        shaping = observation == "local"  # Which shows the learner those values anyway.
+    timesteps = training_length(problem, algo, timesteps)
+    brief, trial = (
+        _affordable_trial(problem, entries * timesteps, episodes, steps, seed)
+        for entries in (_CURVE_ENTRIES_PER_TIMESTEP, _FINAL_ENTRIES_PER_TIMESTEP)
+    )
     settings = _hyperparameters(param or []) | {"observation": observation}
     untrained = partial(new_model, problem, algo, seed=seed, steps=steps, shaping=shaping)
     untrained(**settings)  # Only to check them: loading a rival may reseed torch.
-    rivals = _rivals(against, problem, seed)
+    rivals, rivals_seconds = _score_rivals(against, problem, trial)
     model = untrained(**settings)
-
-    score = partial(
-        evaluate, problem=problem, episodes=episodes, steps=steps, seed=seed, progress=True
-    )
+    score = partial(measure, model, problem, progress=True)
 
     from planners.rl.callbacks import LearningCurve  # Now that the rl extra is known to be there.
 
-    curve = LearningCurve(lambda: score(model).discounted_return, every=timesteps // _CURVE_POINTS)
+    curve = LearningCurve(partial(score, brief), every=timesteps // _CURVE_POINTS)
     started, interrupted = clock(), False
     try:
         learn(model, timesteps, progress=True, callback=curve)
@@ -102,18 +110,19 @@ def train(
         print(f"{saved}; Ctrl-C again skips the plot", file=sys.stderr)
 
     try:
-        final = score(model)
-        levels = {spec: score(rival).discounted_return for spec, rival in rivals.items()}
+        final = score(trial)
     except KeyboardInterrupt:
         if not interrupted:
             print(f"{saved}, but no plot", file=sys.stderr)
         raise
-    scoring_seconds = clock() - started - seconds
-    points = curve.points | {model.num_timesteps: final.discounted_return}
+    scoring_seconds = rivals_seconds + clock() - started - seconds
+    points = curve.points | {model.num_timesteps: final}
+    returns = {t: each.discounted_return for t, each in points.items()}
+    levels = {spec: each.discounted_return for spec, each in rivals.items()}
     setting = f"{world.world}, weights ({problem.w_nominal:g}, {problem.w_detection:g})"
-    save_figure(draw_learning_curve(setting, algo, points, levels), plot)
+    save_figure(draw_learning_curve(setting, algo, returns, levels), plot)
 
-    scores = {algo: final.discounted_return} | levels
+    results = {algo: final} | rivals
     if as_json:
         print_json(
             {
@@ -128,19 +137,29 @@ def train(
                 "scoring_seconds": scoring_seconds,
                 "model": str(out),
                 "plot": str(plot),
-                "discounted_return": {name: vars(value) for name, value in scores.items()},
-                "curve": [{"timesteps": t, **vars(value)} for t, value in points.items()],
+                "discounted_return": {
+                    name: vars(each.discounted_return) for name, each in results.items()
+                },
+                "evaluations": {name: each.summary() for name, each in results.items()},
+                "curve": [
+                    {"timesteps": t, **vars(returns[t]), "evaluation": each.summary()}
+                    for t, each in points.items()
+                ],
             }
         )
     else:
         print_table(
             f"{algo} on {setting}, after {model.num_timesteps:,} timesteps in {seconds:.0f} s",
             ("agent", "discounted return", "standard error"),
-            [(name, f"{value.mean:.4f}", f"{value.stderr:.4f}") for name, value in scores.items()],
+            [
+                (name, f"{each.discounted_return.mean:.4f}", f"{each.discounted_return.stderr:.4f}")
+                for name, each in results.items()
+            ],
         )
         print(printable(f"wrote {out} and {plot}"))
     if interrupted:
         raise Exit(_INTERRUPTED)
+    trial.warn_if_cut_off(problem, final.arrival_rate.mean)
     if problem.model.grid and problem.model.terminal and not (shaping or final.arrival_rate.mean):
         print("detenv: the model never reaches a target; --shaping may help", file=sys.stderr)
 
@@ -149,35 +168,40 @@ def _is_large_map(problem: "Problem") -> bool:
     return problem.model.grid is not None and problem.model.n_states > _LARGE_MAP
 
 
-def _affordable_episodes(problem: "Problem", steps: int | None, timesteps: int) -> int:
-    """By size and not by time, so that the scores repeat."""
-    from planners.defaults import EPISODES_PER_POINT, default_episodes, default_steps
+def _affordable_trial(
+    problem: "Problem", entries: int, episodes: int | None, steps: int | None, seed: int
+) -> "Trial":
+    """Its episodes go by size and not by time, so that the scores repeat."""
+    from planners.defaults import EPISODES_PER_POINT
+    from planners.evaluation.trial import Trial
 
-    usual = default_episodes(problem, steps, most=EPISODES_PER_POINT)
-    entries = max(_SCORE_ENTRIES, _SCORE_ENTRIES_PER_TIMESTEP * timesteps)
-    affordable = entries // ((steps or default_steps(problem)) * problem.model.n_states)
-    return default_episodes(problem, steps, most=min(usual, affordable))
+    checked = partial(Trial.checked, problem, episodes=episodes, steps=steps, seed=seed)
+    affordable = max(entries, _SCORE_ENTRIES) // (checked().steps * problem.model.n_states)
+    return checked(most_episodes=min(EPISODES_PER_POINT, affordable))
 
 
-def _rivals(specs: list[str] | None, problem: "Problem", seed: int) -> dict[str, Any]:
-    """The agents to plot against. All are checked before any is solved."""
-    from planners.catalog import check_planner, fitting_planner, is_saved, make_agent
-    from planners.evaluation.policies import as_policy
+def _score_rivals(
+    specs: list[str] | None, problem: "Problem", trial: "Trial"
+) -> tuple[dict[str, "Evaluation"], float]:
+    """The agents to plot against, and the seconds of scoring. All are checked before any runs."""
+    from detenv.backend import clock
+    from planners.catalog import Recipe, check_planner, fitting_planner
+    from planners.evaluation.engine import Job, run
 
     specs = specs or (
         ["nominal"] if _is_large_map(problem) else ["nominal", fitting_planner(problem)]
     )
-    loaded = {}
-    for spec in specs:
-        if is_saved(spec):
-            loaded[spec] = make_agent(spec, problem)
-            as_policy(loaded[spec], problem)
-        else:
-            check_planner(spec, problem)
-    return {
-        spec: loaded.get(spec) or make_agent(spec, problem, seed=seed, progress=True)
-        for spec in specs
+    agents = {spec: check_planner(spec, problem) for spec in specs}
+    for agent in agents.values():
+        if not isinstance(agent, Recipe):
+            trial.policy_of(agent, problem)
+    started = clock()
+    runs = {
+        spec: run(problem, Job(agent, trial.seed, trial), progress=True)
+        for spec, agent in agents.items()
     }
+    preparing = sum(each.seconds_to_prepare or 0 for each in runs.values())
+    return {spec: each.evaluation for spec, each in runs.items()}, clock() - started - preparing
 
 
 def _output_paths(out: Path) -> tuple[Path, Path]:

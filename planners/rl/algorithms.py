@@ -11,7 +11,6 @@ from planners.rl.extra import needing_rl_extra
 
 _FEW_STATES = 10
 _BUFFER_BYTES = 2**29
-_LOCAL_TIMES_LONGER = 4  # Large maps have long episodes.
 
 
 @dataclass(frozen=True)
@@ -26,9 +25,7 @@ class Algorithm:
     def import_class(self) -> Any:
         return class_named(self.name)
 
-    def default_timesteps(self, model: Model, observation: str) -> int:
-        if observation == "local":
-            return _LOCAL_TIMES_LONGER * self.timesteps[1]
+    def default_timesteps(self, model: Model) -> int:
         return self.timesteps[model.n_states > _FEW_STATES]
 
     def default_num_envs(self, inputs: int) -> int:

@@ -1,11 +1,13 @@
 """What watches a training run."""
 
 from collections.abc import Callable
+from typing import Generic, TypeVar
 
 from stable_baselines3.common.callbacks import BaseCallback
 
 from detenv.backend import clock
-from planners.statistics import Estimate
+
+Score = TypeVar("Score")
 
 _CURVE_SHARE = 0.1  # The final scores take about as much again.
 _FREE_SECONDS = 0.5  # So that a brief run has a curve too.
@@ -23,7 +25,7 @@ class Report(BaseCallback):
         return True
 
 
-class LearningCurve(BaseCallback):
+class LearningCurve(BaseCallback, Generic[Score]):
     """Scores the model before its first step, and then `every` so many timesteps.
 
     It puts off a point that would take scoring beyond its share of the time. The returns that
@@ -34,9 +36,9 @@ class LearningCurve(BaseCallback):
         seconds: spent on scoring so far.
     """
 
-    def __init__(self, score: Callable[[], Estimate], *, every: int) -> None:
+    def __init__(self, score: Callable[[], Score], *, every: int) -> None:
         super().__init__()
-        self.points: dict[int, Estimate] = {}
+        self.points: dict[int, Score] = {}
         self.seconds = self._latest_seconds = 0.0
         self._score, self._every = score, every
 

@@ -48,21 +48,19 @@ def train(
         callback: a Stable-Baselines3 callback, or a list of them.
         hyperparameters: keywords of the algorithm's class. `gamma` is the problem's discount.
     """
-    timesteps = training_length(problem, algo, timesteps, observation)
+    timesteps = training_length(problem, algo, timesteps)
     of_env = {"steps": steps, "num_envs": num_envs, "shaping": shaping, "observation": observation}
     model = new_model(problem, algo, seed=seed, **of_env | hyperparameters)
     learn(model, timesteps, progress=progress, callback=callback)
     return model
 
 
-def training_length(
-    problem: Problem, algo: str, timesteps: int | None, observation: str = "dict"
-) -> int:
+def training_length(problem: Problem, algo: str, timesteps: int | None) -> int:
     """`timesteps` checked, or the algorithm's default."""
     if timesteps is not None:
         return checks.integer("timesteps", timesteps, least=1)
     model = checks.instance("problem", problem, Problem).model
-    return algorithm_named(algo).default_timesteps(model, observation)
+    return algorithm_named(algo).default_timesteps(model)
 
 
 def new_model(
@@ -106,7 +104,7 @@ def new_model(
         with _fastest_threads(inputs):
             network = "MultiInputPolicy" if observation == "dict" else "MlpPolicy"
             untrained = learner(network, env, seed=seed, **settings)
-    except (AssertionError, RuntimeError, TypeError) as error:
+    except (AssertionError, MemoryError, RuntimeError, TypeError) as error:
         if not hyperparameters:
             raise
         raise ValueError(f"{algorithm.name} refuses {hyperparameters}: {error}") from error

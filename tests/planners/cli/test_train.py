@@ -11,7 +11,7 @@ from stable_baselines3 import PPO
 
 import detenv
 import planners
-from planners.rl import NativeVecEnv
+from planners.rl import NativeVecEnv, callbacks
 
 QUICK = "--timesteps 384 --episodes 10 --steps 10 --param num_envs=2 --against nominal".split()  # noqa: SIM905
 SAMPLE = Path(__file__).parents[2] / "data" / "three-state-ppo.zip"
@@ -33,7 +33,8 @@ def interrupt_after(monkeypatch, steps):
     monkeypatch.setattr(NativeVecEnv, "step_wait", step_or_interrupt)
 
 
-def test_it_saves_what_the_library_trains_and_reports_its_score(cli):
+def test_it_saves_what_the_library_trains_and_reports_its_score(cli, monkeypatch):
+    monkeypatch.setattr(callbacks, "clock", lambda: 0.0)  # No point is then skipped.
     done = cli(
         "train", "three-state", "--out", "m.zip", "--seed", 3, "--json", *QUICK, "--against", SAMPLE
     )
@@ -48,8 +49,35 @@ def test_it_saves_what_the_library_trains_and_reports_its_score(cli):
     report = json.loads(done.out)
     assert [point["timesteps"] for point in report["curve"]] == [0, 128, 256, 384]
     for name, agent in {"ppo": saved, "nominal": planners.Nominal(problem)}.items():
-        score = planners.evaluate(agent, problem, episodes=10, steps=10, seed=3).discounted_return
-        assert report["discounted_return"][name]["mean"] == score.mean
+        score = planners.evaluate(agent, problem, episodes=10, steps=10, seed=3)
+        assert report["discounted_return"][name]["mean"] == score.discounted_return.mean
+        assert report["evaluations"][name].keys() == score.summary().keys()
+    assert report["curve"][-1]["evaluation"] == report["evaluations"]["ppo"]
+
+
+def test_the_curve_skips_points_to_keep_to_a_tenth_of_the_time(monkeypatch):
+    def score():
+        scores.append(model.num_timesteps)
+
+    scores, model = (
+        [],
+        planners.train(detenv.load("three-state"), algo="a2c", timesteps=1, num_envs=1),
+    )
+    monkeypatch.setattr(callbacks, "clock", lambda: model.num_timesteps + 10 * len(scores))
+    curve = callbacks.LearningCurve(score, every=16)
+    model.learn(400, curve)
+    assert (list(curve.points), curve.seconds) == ([0, 192, 288, 384], 40)
+
+
+def test_a_large_map_is_learnt_from_shaped_rewards_and_local_observations(cli):
+    report = json.loads(cli("train", "floor", "--out", "m", "--json", *QUICK[:-2]).out)
+    assert (report["observation"], list(report["evaluations"])) == ("local", ["ppo", "nominal"])
+    settings = {"timesteps": 384, "steps": 10, "num_envs": 2}
+    expected = planners.train(detenv.load("floor"), observation="local", shaping=True, **settings)
+    saved = PPO.load("m.zip", device="cpu")
+    assert (saved.policy.parameters_to_vector() == expected.policy.parameters_to_vector()).all()
+    for world in "floor", "three-goals":
+        assert "m.zip" in cli("compare", world, "--agent", "m.zip", *QUICK[2:6]).out
 
 
 @pytest.mark.parametrize("algo", ["ppo", "maskable-ppo", "a2c", "dqn"])
@@ -94,10 +122,13 @@ def test_ctrl_c_keeps_what_was_learnt(cli, monkeypatch):
 
 
 def test_ctrl_c_while_scoring_says_that_the_model_was_saved(cli, monkeypatch):
-    def interrupt(*_):
-        raise KeyboardInterrupt
+    def predict_until_saved(model, *arguments, **keywords):
+        if Path("m.zip").exists():
+            raise KeyboardInterrupt
+        return predict(model, *arguments, **keywords)
 
-    monkeypatch.setattr(planners.Nominal, "decide", interrupt)
+    predict = PPO.predict
+    monkeypatch.setattr(PPO, "predict", predict_until_saved)
     done = cli("train", "three-state", "--out", "m.zip", *QUICK)
     assert (done.status, "saved m.zip" in done.err, "no plot" in done.err) == (130, True, True)
     assert [path.name for path in Path().iterdir()] == ["m.zip"]
@@ -128,8 +159,11 @@ def test_a_failed_save_spares_the_earlier_model(cli, monkeypatch):
         (["--out", "."], "is a folder"),
         (["--algo", "sac"], "'sac'; choose from ppo, maskable-ppo, a2c, dqn"),
         (["--timesteps", 0], "timesteps must be at least 1"),
-        (["--episodes", 0], "episodes must be at least 1"),
+        (["--episodes", 0], "episodes must be in 1"),
         (["--param", "lr=1"], "unknown hyperparameter 'lr'"),
+        (["--param", "num_envs=1000000000"], "num_envs=1000000000 is too many"),
+        (["--param", "n_steps=1000000000000"], "refuses {'n_steps'"),
+        (["--observation", "global"], "choose from dict, flat, local"),
         (["--param", "seed=1"], "use --seed"),
         (["--against", "lookahed"], "did you mean 'lookahead'"),
         (["--against", SAMPLE], "made for another problem"),

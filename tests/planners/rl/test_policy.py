@@ -120,14 +120,55 @@ def test_a_stacks_padding_is_read_from_the_models_env():
     assert_allclose(scored(model).returns, plain_loop(model, THREE_STATE, 8), atol=1e-5)
 
 
-@pytest.mark.parametrize("learner", [PPO, MaskablePPO, RecurrentPPO, DQN])
+@pytest.mark.parametrize("world", ["three-goals", "floor"])
+def test_a_local_model_scores_as_in_a_plain_loop(world, tmp_path):
+    problem = detenv.load(world)
+    model = trained(A2C, venv(problem, observation="local"))
+    model.save(tmp_path / "m.zip")
+    ours = scored(load_model(tmp_path / "m.zip"), problem)
+    assert_allclose(ours.returns, plain_loop(model, problem, 8), atol=1e-5)
+
+
+@pytest.mark.parametrize("learner", [MaskablePPO, RecurrentPPO])
+def test_a_model_that_is_sure_samples_what_a_plain_loop_plays(learner):
+    problem = RING if learner is MaskablePPO else detenv.load(RING, temperature=5.0)
+    model = trained(learner, normalised(problem))
+    model.policy.action_net.weight.data *= 1e5
+    ours = scored(model, problem, deterministic=False)
+    assert_allclose(ours.returns, plain_loop(model, problem, 8), atol=1e-5)
+
+
+@pytest.mark.parametrize("learner", [PPO, MaskablePPO, DQN])
+def test_the_informed_audit_is_given_a_models_probabilities(learner):
+    def by_hand(obs, mask):
+        if learner is DQN:
+            return 0.1 + 0.7 * np.eye(3)[model.predict(obs, deterministic=True)[0]]
+        extra = {"action_masks": mask} if learner is MaskablePPO else {}
+        tensor = model.policy.obs_to_tensor(obs)[0]
+        return model.policy.get_distribution(tensor, **extra).distribution.probs.detach().numpy()
+
+    model = trained(learner, venv(RING))
+    model.exploration_rate = 0.3
+    ours, expected = (
+        scored(agent, RING, deterministic=False, audit="informed").audit_returns
+        for agent in (model, planners.batched(by_hand))
+    )
+    assert_allclose(ours, expected, atol=1e-4)
+    assert (ours != scored(model, RING, audit="informed").audit_returns).any()
+
+
+def test_the_informed_audit_refuses_a_model_with_a_past():
+    with pytest.raises(ValueError, match="remembers its own states"):
+        scored(trained(A2C, VecFrameStack(flat(), 2)), audit="informed")
+
+
+@pytest.mark.parametrize("learner", [PPO, DQN])
 def test_sampling_is_seeded_and_scores_as_in_a_plain_loop(learner):
     model = trained(learner, venv(RING))
     model.exploration_rate = 0.5
     ours, again = (scored(model, RING, 2000, deterministic=False) for _ in range(2))
     assert_array_equal(ours.returns, again.returns)
     assert (ours.returns != scored(model, RING, 2000).returns).any()
-    assert (ours.replaced_per_step.mean == 0) == (learner is MaskablePPO)
     plain = plain_loop(model, RING, 100, deterministic=False)
     assert ours.discounted_return.mean == pytest.approx(plain.mean(), abs=3 * plain.std() / 10)
 

@@ -81,6 +81,17 @@ def test_stable_baselines_builds_the_env_from_its_id():
     assert model.get_env().render_mode == "rgb_array"
 
 
+@pytest.mark.parametrize("observation", ["dict", "flat", "local"])
+def test_it_learns_among_goals_terrain_and_too_many_sensors_for_a_y(observation):
+    cameras = [{"corners": [(0, k % 3), (k % 2, 2)]} for k in range(70)]
+    problem = detenv.load(detenv.grid_world("G.G\n~S.", cameras=cameras, terrain={"~": 3}))
+    model = briefly(problem, algo="a2c", shaping=True, observation=observation, steps=9)
+    assert np.isfinite(weights(model)).all()
+    (info, _) = model.get_env().step(np.array([0, 0]))[3]
+    assert (info["y"], info["readings"].shape) == (-1, (70,))
+    assert planners.evaluate(model, problem, episodes=2, steps=3).nominal_return.mean < 0
+
+
 def test_a_seed_repeats_a_run():
     assert weights(briefly(seed=1)) == weights(briefly(seed=1)) != weights(briefly(seed=2))
 
