@@ -36,9 +36,10 @@ from detenv.worlds.builtin import WORLDS
 from detenv.worlds.cells import Mark, listed
 from detenv.worlds.discount import warn_if_target_is_hidden
 from detenv.worlds.graph import Graph, graph_world
+from detenv.worlds.grid import checked_layout
 from detenv.worlds.gridworld import grid_world
 
-Source: TypeAlias = Problem | Model | FilePath | Graph | list[Any]
+Source: TypeAlias = Problem | Model | FilePath | Graph | list[Any] | tuple[Any, ...] | Bools
 
 _READERS: dict[str, Callable[[FilePath], Description]] = {
     ".toml": read_scenario,
@@ -63,8 +64,9 @@ def load(source: Source | None, /, **overrides: Any) -> Problem:
         load("city.map", start=(11, 200), target=(235, 246), radars=[(109, 153)])
 
     Args:
-        source: a `Problem`, a `Model`, a built-in name such as "radar-grid", a list of edges, a
-            networkx graph, or the path of a scenario, a map, a .POMDP file or a saved model.
+        source: a `Problem`, a `Model`, a built-in name such as "radar-grid", a map as a NumPy
+            array of bools, a list of edges, a networkx graph, or the path of a scenario, a map, a
+            .POMDP file or a saved model.
         overrides: the keywords of `Problem` and of `Adversary`, where `prior` may be "uniform".
             For a grid world that is named or drawn, those of `grid_world`; `scen`, a MovingAI
             .scen file, and `scen_row`, counted from 0, also give a start and a target. For a
@@ -95,12 +97,12 @@ def load(source: Source | None, /, **overrides: Any) -> Problem:
 
 def _path_of(source: object) -> Path | None:
     """The file that `source` names, if it is no object or built-in name."""
-    if isinstance(source, Problem | Model | Graph | list):
+    if isinstance(source, Problem | Model | Graph | list | tuple | np.ndarray):
         return None
     if not isinstance(source, str | os.PathLike):
         raise ValueError(
-            "problem must be a Problem, a Model, a built-in name, a path, a list of edges or a "
-            f"networkx graph, got {source!r}"
+            "problem must be a Problem, a Model, a built-in name, a path, a map as an array, a "
+            f"list of edges or a networkx graph, got {source!r}"
         )
     path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's raises for an unknown user)
     with blaming(path):
@@ -125,7 +127,9 @@ def _read(path: Path) -> Description:
 def _describe(source: Source | None) -> Description:
     if isinstance(source, Model):
         return Description({"model": source})
-    if isinstance(source, Graph | list):
+    if isinstance(source, np.ndarray):
+        return Description({"layout": checked_layout(source)})
+    if isinstance(source, Graph | list | tuple):
         return Description({"edges": source})
     if not isinstance(source, Problem):
         return Description(WORLDS[checks.choice("world", str(source), WORLDS)])
@@ -183,7 +187,7 @@ def _check_measures_hold(base: Description, layer: Description) -> None:
     ]
     if moved:
         raise ValueError(
-            f"a new {changed[0]} would change the meaning of what this world already gives for "
+            f"changing {changed[0]} would alter the meaning of what this world already gives for "
             f"{', '.join(moved)}: give that again too"
         )
 

@@ -42,7 +42,8 @@ def warn_if_nominal_lingers(model: Model, successors: Ints, effort: float) -> No
 
 def _warn(discount: float, cause: str, better: float) -> None:
     advice = Advice(
-        f"discount={discount:g} hides the target: {cause}, so the agent may never get there. Try ",
+        f"discount={discount:.12g} hides the target: {cause}, so the agent may never get "
+        "there. Try ",
         Keyword("discount", f"{better:.{6 if better < 0.99999 else 12}g}"),
     )
     warnings.warn(advice, stacklevel=4)

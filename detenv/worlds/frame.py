@@ -55,12 +55,14 @@ class Ruler:
 
     Attributes:
         metres: the frame that they are given in, or None if they are in cells.
+        has_frame: whether they could be given in metres.
         drawn_rows, scale: the height of the map as it was drawn, and how many of its cells make
             the side of one now. They place its marks.
     """
 
     shape: tuple[int, ...]
     metres: Frame | None = None
+    has_frame: bool = False
     drawn_rows: int = 0
     scale: float = 1.0
 
@@ -69,7 +71,7 @@ class Ruler:
             right, up = given.column + 0.5, self.drawn_rows - given.row - 0.5
             return self.shape[0] - 1 - int(up / self.scale), int(right / self.scale)
         if self.metres is None or isinstance(given, Mark):
-            return checked_cell(name, given, self.shape)
+            return self._plain_cell(name, given)
         if not is_list(given) or len(given) != 2:
             raise ValueError(f"{name} must be a position (x, y) in metres, got {given!r}")
         x, y = (checks.number(f"the {axis} of {name}", given[i]) for i, axis in enumerate("xy"))
@@ -108,6 +110,15 @@ class Ruler:
         """In degrees anticlockwise from the map's right."""
         return degrees if self.metres is None else degrees - math.degrees(self.metres.origin[2])
 
+    def _plain_cell(self, name: str, given: Any) -> Cell:
+        try:
+            return checked_cell(name, given, self.shape)
+        except ValueError as error:
+            if not (self.has_frame and is_list(given) and len(given) == 2):
+                raise
+            hint = f"{error}; for (x, y) in metres, pass "
+            raise ValueError(Advice(hint, Keyword("units", "'m'"))) from None
+
 
 def measure(
     shape: tuple[int, ...], resolution: Any, origin: Any, cell_size: Any, units: Any
@@ -136,10 +147,10 @@ def ruler_of(shape: tuple[int, ...], frame: Frame | None, units: Any) -> Ruler:
     if units is None:
         units = frame.units if frame else "cells"
     if checks.choice("units", units, ("cells", "m")) == "cells":
-        return Ruler(shape)
+        return Ruler(shape, has_frame=frame is not None)
     if frame is None:
         raise _no_resolution("units='m'")
-    return Ruler(shape, frame)
+    return Ruler(shape, frame, has_frame=True)
 
 
 def _checked_origin(given: Any) -> tuple[float, float, float]:

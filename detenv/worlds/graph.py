@@ -180,7 +180,7 @@ def _sensor(written: dict[Any, Any], emits: Any, places: Places) -> tuple[Csr, l
     columns: dict[str, int] = {}
     entries = []
     for place, x in places.items():
-        odds = given.get(x, _SILENCE)
+        odds = _SILENCE if given.get(x) is None else given[x]
         if is_list(odds):
             raise ValueError(f"emits.{place} must be a name or a dict of chances, got {odds!r}")
         odds = odds if isinstance(odds, Mapping) else {odds: 1}

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from detenv import checks
+from detenv.advice import Advice, Keyword
 from detenv.arrays import Bools, Floats, Ints
 from detenv.frozen import Frozen
 from detenv.worlds.cells import Cell, checked_cell, checked_cells, listed
@@ -66,8 +67,11 @@ class Grid(Frozen):
     ) -> None:
         free = checked_layout(free)
         ends = listed("goals" if are_goals else "target", targets)
+        if are_goals and len(ends) < 2:
+            cause = "goals must hold at least two cells: for one, give "
+            raise ValueError(Advice(cause, Keyword("target")))
         if not ends:
-            raise ValueError(f"{'goals' if are_goals else 'target'} must hold at least one cell")
+            raise ValueError("target must hold at least one cell")
         copies = len(ends) if are_goals else 1
         within_limit("the map", copies * int(free.sum()), "states")
         self._set(
@@ -124,7 +128,11 @@ class Grid(Frozen):
     def _free_cell(self, name: str, given: Any) -> Cell:
         cell = checked_cell(name, given, self.free.shape)
         if not self.free[cell]:
-            raise ValueError(f"{name} at (row, column) = {cell} is on a wall")
+            where = f"(row, column) = {cell}"
+            if self.frame and self.frame.units == "m":
+                x, y = self.frame.positions_of(cell).round(6)
+                where += f", around (x, y) = ({x:g}, {y:g}),"
+            raise ValueError(f"{name} at {where} is on a wall")
         return cell
 
     def _trip(self, targets: dict[str, Cell], costs: Floats) -> float:

@@ -1,7 +1,9 @@
 """The grid-world builder: walk to a target past radars and cameras."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +12,7 @@ from scipy import sparse
 
 from detenv.advice import Advice, Keyword
 from detenv.arrays import Bools, Csr, Floats
+from detenv.checks import TooLargeError
 from detenv.formats.ascii_map import parse_ascii_map
 from detenv.formats.symbols import Symbols
 from detenv.model import Model
@@ -80,18 +83,20 @@ def grid_world(
         units: "m" takes every position as (x, y), and every length, in metres.
     """
     marks = parse_ascii_map(layout, "layout").settings if isinstance(layout, str) else {}
-    free, costs = _ground(marks.get("symbols", layout), terrain)
+    drawn, costs = _ground(marks.get("symbols", layout), terrain)
     start = marks.get("start") if start is None else start
     radars = marks.get("radars") if radars is None else radars
     if target is None and goals is None:
         target, goals = marks.get("target"), marks.get("goals")
     _check_complete(start, target, goals, radars, cameras, sensors.flag("sees_cell", sees_cell))
 
-    frame, ruler = measure(free.shape, resolution, origin, cell_size, units)
-    free = pooled(np.logical_and, free, ruler)
+    frame, ruler = measure(drawn.shape, resolution, origin, cell_size, units)
+    free = pooled(np.logical_and, drawn, ruler)
     if costs is not None:
         costs = pooled(np.add, costs, ruler) / pooled(np.add, np.ones_like(costs), ruler)
-    coarser = Advice("give a larger ", Keyword("cell_size")) if frame else ""
+    coarser = Advice("coarsen it with a larger ", Keyword("cell_size"))
+    if frame is None:
+        coarser = Advice("state its ", Keyword("resolution"), ", and ", coarser)
     within_limit("the map", int(free.sum()), "states", advice=coarser)
 
     shared = {"sigma": sigma, "metric": metric, "cutoff": cutoff}
@@ -99,27 +104,26 @@ def grid_world(
     ranging = sensors.checked_radars(() if radars is None else radars, free, ruler, shared)
     watching = sensors.checked_cameras(() if cameras is None else cameras, free, ruler, shared)
     pointed = [camera.cell for camera in watching if camera.cell]
-    for key in sensors.SIGHT_KEYS:
-        if shared[key] is not None and not ranging and not pointed:
-            raise ValueError(f"{key} applies to radars and pointed cameras, and there are none")
+    if not ranging and (watching or sees_cell):
+        _check_used(shared, any_pointed=bool(pointed))
     views = [radar.sees for radar in ranging] + [camera.sees for camera in watching]
     coverage = np.array(views, np.bool_).reshape(-1, *free.shape)
 
     name, ends = ("target", target) if goals is None else ("goals", goals)
     first, last = ruler.cell("start", start), ruler.cells(name, ends)
-    with _noting_the_coarsening(ruler):
-        grid = Grid(
-            free,
-            first,
-            last[0] if name in listed(name, ends) else last,
-            [radar.cell for radar in ranging],
-            are_goals=goals is not None,
-            cameras=pointed,
-            watched=np.argwhere(coverage[len(ranging) :].any(axis=0)),
-            coverage=coverage,
-            costs=costs,
-            frame=frame,
-        )
+    place = partial(
+        Grid,
+        start=first,
+        targets=last[0] if name in listed(name, ends) else last,
+        radars=[radar.cell for radar in ranging],
+        are_goals=goals is not None,
+        cameras=pointed,
+        watched=np.argwhere(coverage[len(ranging) :].any(axis=0)),
+        coverage=coverage,
+        costs=costs,
+        frame=frame,
+    )
+    grid = place(free) if ruler.scale == 1 else _place_coarsely(place, free, drawn, ruler)
     at_start = (grid.cells == grid.start).all(axis=1)
     step_costs = np.ones(len(grid.cells)) if costs is None else costs[tuple(grid.cells.T)]
     model = Model(
@@ -171,15 +175,32 @@ def _ground(layout: Any, terrain: Any) -> tuple[Bools, Floats | None]:
     return free, checked_costs(terrain, free) if legend is None and terrain is not None else costs
 
 
-@contextmanager
-def _noting_the_coarsening(ruler: Ruler) -> Iterator[None]:
+def _check_used(shared: dict[str, Any], *, any_pointed: bool) -> None:
+    """Object to the options of radars, in a world that other sensors watch."""
+    for key, value in shared.items():
+        if value is None or (key, value) == ("metric", "l1"):
+            continue
+        if key not in sensors.SIGHT_KEYS:  # Version 1 scenarios may hold these, and must open.
+            warnings.warn(f"{key} has no effect, since there is no radar", stacklevel=3)
+        elif not any_pointed:
+            cause = f"{key} applies to radars and pointed cameras, and there are none: pass "
+            raise ValueError(Advice(cause, Keyword(key, "None")))
+
+
+def _place_coarsely(
+    place: Callable[[Bools], Grid], free: Bools, drawn: Bools, ruler: Ruler
+) -> Grid:
+    """Blame the coarsening for a fault only if it goes away where every part-free cell is free."""
     try:
-        yield
+        return place(free)
+    except TooLargeError:
+        raise
     except ValueError as error:
-        if ruler.scale == 1:
-            raise
-        note = " (after coarsening to cell_size, where a cell that holds any wall is a wall)"
-        raise type(error)(Advice(Advice.of(error), note)) from None
+        cause = Advice.of(error)
+    with suppress(TooLargeError):
+        place(pooled(np.logical_or, drawn, ruler))
+    note = " after coarsening to cell_size, where a cell that holds any wall is a wall"
+    raise ValueError(Advice(cause, note))
 
 
 def _transitions(grid: Grid, slip: float) -> list[Csr]:

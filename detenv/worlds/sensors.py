@@ -67,7 +67,7 @@ class Radar:
         half_width = math.ceil(min(spread, longest))
         entries = len(ranges) * (2 * half_width + 1)
         narrower = Advice("lower ", Keyword("cutoff"), " and ", Keyword("sigma"))
-        within_limit("a radar", entries, "table entries", advice=narrower)
+        within_limit(f"the radar at {self.cell}", entries, "table entries", advice=narrower)
         offsets = np.arange(-half_width, half_width + 1)
         readings = np.rint(ranges).astype(np.int64)[:, None] + offsets
         errors = np.abs(readings - ranges[:, None])

@@ -6,7 +6,11 @@ from numpy.testing import assert_allclose
 import detenv
 
 EDGES = [("a", "b", 2), ("b", "c", 4), ("a", "c", 9), ("c", "d")]
-TRIP = {"start": "a", "target": "d", "emits": {"b": {"ping": 0.8, "nothing": 0.2}, "c": "gate"}}
+TRIP = {
+    "start": "a",
+    "target": "d",
+    "emits": {"b": {"ping": 0.8, "nothing": 0.2}, "c": "gate", "d": None},
+}
 
 
 def test_actions_take_a_places_edges_in_order():
@@ -37,7 +41,7 @@ def test_nodes_of_any_kind_are_places_and_never_indices():
     model = detenv.load(graph, start=(0, 0), target=(1, 1)).model
     assert (model.state_names[3], model.terminal) == ("(1, 1)", (3,))
     assert_allclose(model.sensor.toarray()[:, 1], [0, 1, 0, 0])
-    problem = detenv.load([(2, 1), (1, 0)], start=2, target=0, emits={}, secrets=[[2]])
+    problem = detenv.load(((2, 1), (1, 0)), start=2, target=0, emits={}, secrets=[[2]])
     assert problem.secrets == ((0,),)
 
 
@@ -80,6 +84,7 @@ def test_a_discount_that_makes_staying_cheaper_is_warned_of():
         ({"emits": {"a": {"ping": 2}}}, r"emits\.a\.ping must lie between 0 and 1"),
         ({"emits": {"a": ["ping"]}}, "a name or a dict"),
         ({"radars": [(0, 0)]}, "for a graph: unexpected keyword argument 'radars'"),
+        ({"secrets": [["e"]]}, r"secrets\[0\] names 'e'"),
         ({"radius": 1}, "needs a map"),
     ],
 )

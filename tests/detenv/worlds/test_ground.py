@@ -109,9 +109,9 @@ def test_marks_keep_their_places_in_other_units_and_cells(tmp_path):
 
 
 def test_written_positions_are_never_read_in_other_units():
-    with pytest.raises(ValueError, match=r"new units would change .* target, radars"):
+    with pytest.raises(ValueError, match=r"changing units would alter .* target, radars"):
         detenv.load("radar-grid", resolution=1, units="m", start=(1, 1))
-    with pytest.raises(ValueError, match="new cell_size would change"):
+    with pytest.raises(ValueError, match="changing cell_size would alter"):
         detenv.load("radar-grid", resolution=1, cell_size=2)
 
 
@@ -127,14 +127,31 @@ def test_written_positions_are_never_read_in_other_units():
         ({"resolution": 1, "units": "feet"}, "cells, m"),
         ({"resolution": 1, "origin": 3}, r"origin must be \(x, y\)"),
         ({"resolution": 1, "cell_size": 0.5}, "between the map's own 1 m"),
+        ({"resolution": 1, "start": (0.5, 2)}, r"integer, got 0.5; .* pass units='m'"),
+        ({"start": (0.5, 2)}, r"integer, got 0.5$"),
         ({"resolution": 0.05, "units": "m"}, r"off the map, .* \(0, 0\) to \(0.6, 0.4\)"),
     ],
 )
 def test_wrong_ground(keywords, message):
     with pytest.raises(ValueError, match=message):
-        detenv.grid_world(FIELD, start=(0, 0), target=(1, 1), radars=[], **keywords)
+        detenv.load(FIELD, **{"start": (0, 0), "target": (1, 1), "radars": []} | keywords)
+
+
+def test_a_map_of_too_many_cells_is_refused_with_advice_that_works():
+    field, trip = np.ones((1100, 1000), bool), {"start": (0, 0), "target": (5, 5), "radars": []}
+    with pytest.raises(detenv.TooLargeError, match=r"1,100,000 states.*resolution=.*cell_size="):
+        detenv.load(field, **trip)
+    assert detenv.load(field, **trip, resolution=1, cell_size=50).model.n_states == 22 * 20
 
 
 def test_a_door_that_coarsening_closes_is_blamed_on_it():
     with pytest.raises(ValueError, match=r"unreachable .*after coarsening to cell_size"):
         detenv.grid_world("S.#..T\n.....R", resolution=1, cell_size=2)
+
+
+def test_a_wall_that_was_always_there_is_not_blamed_on_coarsening():
+    drawn, coarse = "S.##.T\n..##.R", {"resolution": 1, "cell_size": 2}
+    with pytest.raises(ValueError, match=r"unreachable from the start at \(0, 0\)$"):
+        detenv.grid_world(drawn, **coarse)
+    with pytest.raises(ValueError, match=r"around \(x, y\) = \(3, 1\), is on a wall$"):
+        detenv.grid_world(drawn, **coarse, units="m", start=(2.5, 0.5))

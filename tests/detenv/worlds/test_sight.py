@@ -100,6 +100,16 @@ def test_shared_reach_and_occlusion_yield_to_a_sensors_own():
     assert_array_equal(grid.coverage[1], grid.free)
 
 
+def test_an_option_that_no_sensor_takes_is_never_passed_over():
+    region = [{"cells": [(10, 10)]}]
+    with pytest.raises(ValueError, match="there are none: pass occluded=None"):
+        detenv.load("floor", radars=[], cameras=region)
+    assert len(detenv.load("floor", radars=[], cameras=region, occluded=None).model.sensors) == 1
+    assert detenv.load("floor", radars=[], cameras=[]).model.sensors == ()
+    with pytest.warns(UserWarning, match="sigma has no effect"):
+        detenv.load("three-goals", sigma=2)
+
+
 def test_sensors_too_many_to_list_still_make_a_world():
     free = np.ones((12, 12), bool)
     radars = [(row, column) for row in (0, 4, 8, 11) for column in (0, 5, 11)]
