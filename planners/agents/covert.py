@@ -30,8 +30,8 @@ class Covert(SavedPlanner):
         memory = agent.remember(memory, info["y"])    # after each step
 
     Args:
-        nodes: the most states of the memory. By default from 1,000 to 16,000, by the world's size.
-            It stops sooner if more could gain next to nothing.
+        nodes: the most states of the memory. By default at most 16,000, and fewer the more each
+            costs. It stops sooner if more could gain next to nothing.
         seconds: keep growing the memory for about this long, up to `nodes` if that is given too.
             The result then depends on the machine's speed.
         seed: of the solver, and of the draws that `act` makes.
@@ -71,6 +71,7 @@ class Covert(SavedPlanner):
                 np.eye(problem.model.n_actions)[nominal.policy],
                 problem.w_nominal * nominal.values,
                 most=most,
+                effort=most if nodes is None and not timed else math.inf,
                 deadline=deadline,
                 seed=seed,
                 report=report,

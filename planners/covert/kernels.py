@@ -20,7 +20,6 @@ IMPOSSIBLE = 1e-100
 LEAST_PROBABILITY = 1e-6
 """Of any action, so that the observer has a guess for every way in which the ego could stray."""
 
-LONGEST_STEP = 2.0
 _SHORTEST_STEP, _LONGER, _SHORTER = 1e-6, 1.2, 0.5
 
 
@@ -133,6 +132,7 @@ def back_up(
 def climb(
     game: Game,
     ahead: Float2D,
+    longest: float,
     action_values: Scratch[Float2D],
     total: Scratch[Float1D],
     policy: Out[Float3D],
@@ -153,7 +153,7 @@ def climb(
             for n in range(len(value)):
                 up = gain[n] > value[n]
                 length = abs(own[n]) * (_LONGER if up == (own[n] > 0) else _SHORTER)
-                length = min(max(length, _SHORTEST_STEP), LONGEST_STEP)
+                length = min(max(length, _SHORTEST_STEP), longest)
                 own[n] = length if up else -length
                 moved = chosen[n] * (1 + length if up else 1 / (1 + length))
                 chosen[n] = max(moved, LEAST_PROBABILITY)

@@ -1,7 +1,9 @@
 """A memory with a layer of nodes for each of the first steps, and the passes that run over it.
 
 The first layer is one node, from which the opening observation leads. The last links to itself,
-and so stands for all later steps. Each pass advances that loop once, from where it was left.
+and so stands for all later steps. Each pass sweeps that loop several times, from where it was left,
+and takes shorter steps in it. Otherwise its mass and values lag so far behind the policy that, in a
+world which mixes slowly, the policy swings and never settles.
 """
 
 import itertools
@@ -12,9 +14,9 @@ from detenv.arrays import Floats, Ints
 from planners.covert import kernels
 from planners.covert.game import Game
 
-_FIRST_STEP = 0.05
+_FIRST_STEP, _LONGEST_STEP, _LONGEST_IN_LOOP = 0.05, 2.0, 0.5
 _RECENCY = 5  # In an average, pass k weighs about as k to the power of one less than this.
-_MOST_SWEEPS = 2000
+_SWEEPS_PER_PASS, _MOST_SWEEPS = 12, 2000
 
 
 class Layer:
@@ -38,7 +40,7 @@ class Layer:
         self.predicted = predicted_by(game, mass, policy)
         self.mean_predicted = np.zeros_like(self.predicted)
         # A rare action may need to grow many times over, and can do so without upsetting much.
-        self._steps = np.minimum(_FIRST_STEP / np.sqrt(policy + 1e-12), kernels.LONGEST_STEP)
+        self._steps = np.minimum(_FIRST_STEP / np.sqrt(policy + 1e-12), _LONGEST_STEP)
 
     def __len__(self) -> int:
         return self.mass.shape[1]
@@ -55,11 +57,11 @@ class Layer:
         kernels.back_up(game, self.ahead(game, next_values), self.policy, best, scratch, values)
         return values
 
-    def climb(self, game: Game, next_values: Floats) -> None:
+    def climb(self, game: Game, next_values: Floats, longest: float) -> None:
         """Take one step up the gradient."""
         scratch = np.empty(self.policy.shape[1:]), np.empty(len(self))
         ahead = self.ahead(game, next_values)
-        kernels.climb(game, ahead, *scratch, self.policy, self._steps, self.values)
+        kernels.climb(game, ahead, longest, *scratch, self.policy, self._steps, self.values)
 
 
 def opening_layer(game: Game) -> Layer:
@@ -96,18 +98,24 @@ def flow(game: Game, layers: list[Layer]) -> None:
     """The forward pass: where the policy takes the ego, and so what the observer guesses."""
     for before, layer in itertools.pairwise(layers):
         layer.mass = pooled(game, before.predicted, before.links, len(layer))
-        if layer is layers[-1]:
-            kernels.pool(game, layer.predicted, layer.links, game.discount, layer.mass)
-        layer.predicted = predicted_by(game, layer.mass, layer.policy)
+        if layer is not layers[-1]:
+            layer.predicted = predicted_by(game, layer.mass, layer.policy)
+    loop, entering = layers[-1], layers[-1].mass
+    for _ in range(_SWEEPS_PER_PASS):
+        loop.mass = entering.copy()
+        kernels.pool(game, loop.predicted, loop.links, game.discount, loop.mass)
+        loop.predicted = predicted_by(game, loop.mass, loop.policy)
     for layer in layers:
         layer.prices = prices_of(game, layer.predicted)
 
 
 def improve(game: Game, layers: list[Layer], step: int) -> None:
     """The backward pass: the policy's step number `step`, against those guesses."""
-    values = layers[-1].values
+    loop, values = layers[-1], layers[-1].values
+    for _ in range(_SWEEPS_PER_PASS - 1):
+        values = loop.backed_up(game, values, best=False)
     for layer in layers[:0:-1]:
-        layer.climb(game, values)
+        layer.climb(game, values, _LONGEST_IN_LOOP if layer is loop else _LONGEST_STEP)
         values = layer.values
         layer.mean_predicted += (layer.predicted - layer.mean_predicted) / (1 + step / _RECENCY)
 

@@ -11,7 +11,8 @@ from planners.search.limits import checked_limit, spell
 MAX_SIZE = 1e8
 _DEFAULT_SIZE = 4e7
 _USEFUL_NODES, _AMPLE_NODES = 1000, 16_000
-_PAIRS_PER_OPERATION = 100  # The exposure is laid out once, through a table of every pair.
+# Laying out the game reads every pair of states, and every entry of the sensor, however faint.
+_PAIRS_PER_OPERATION, _ENTRIES_PER_OPERATION = 100, 30
 
 
 def checked_game(
@@ -26,9 +27,9 @@ def checked_game(
     if model.n_observations is None:
         _refuse("Covert follows every joint observation, and this world has too many to list")
     moves = sum(matrix.nnz for matrix in model.transitions)
-    _check_room(
-        max(moves, model.n_observations, model.n_states**2 / _PAIRS_PER_OPERATION), max_size
-    )
+    entries = model.joint.outcomes[model.joint.signal].sum() / _ENTRIES_PER_OPERATION
+    pairs = model.n_states**2 / _PAIRS_PER_OPERATION
+    _check_room(max(moves, model.n_observations, entries, pairs), max_size)
     game = game_of(problem)
     _check_room(game.cost, max_size)
     room = int(min(max_size / game.cost, 1e9))
@@ -50,8 +51,8 @@ def checked_nodes(problem: Problem, nodes: int | None = None, max_size: float = 
 def _check_room(cost: float, max_size: float) -> None:
     if cost * _USEFUL_NODES > max_size:
         _refuse(
-            f"this world is too large for Covert: a memory of {_USEFUL_NODES} nodes takes at least "
-            f"{cost * _USEFUL_NODES:.2g} operations a pass, above max_size = {max_size:.2g}"
+            f"this world is too large for Covert: a memory of {_USEFUL_NODES} nodes needs a "
+            f"max_size of {cost * _USEFUL_NODES:.2g} or more, not {max_size:.2g}"
         )
 
 

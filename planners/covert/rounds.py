@@ -22,6 +22,7 @@ _FIRST_NODES = 128
 _STRAYING = 0.1  # How often the first policy takes any action in place of the nominal one.
 _STEPS, _LAST_STEPS = 30, 90
 _LAST_COST = 2.5  # Of the last round, in ordinary rounds of its size.
+_LOOP_COST = 4  # Of a node of the loop, in nodes of other layers.
 _CLOSE_ENOUGH = 1e-3  # Of what detection costs.
 _FEWEST_STRINGS, _MOST_STRINGS = 128, 2000
 
@@ -47,6 +48,7 @@ def solve(
     values: Floats,
     *,
     most: int,
+    effort: float,
     deadline: float,
     seed: int,
     report: Callable[[float], None],
@@ -54,6 +56,7 @@ def solve(
     """A policy of at most `most` nodes, and the least value of a best reply to any guesses.
 
     It starts from the `nominal` policy, [X, U], and that policy's `values` if it were never seen.
+    The last round takes about as long as `effort` nodes outside the loop would, at most.
     """
     began, random = clock(), np.random.default_rng(seed)
     layers = forgetful(game, nominal, values)
@@ -61,7 +64,8 @@ def solve(
     kept, bound = _controller(game, layers, nominal), verdict.reply
     layers[-1].policy += _STRAYING * (1 / nominal.shape[1] - layers[-1].policy)
 
-    size, target, is_last, spent = _FIRST_NODES // 2, float(most), False, 0
+    size, is_last, spent = _FIRST_NODES // 2, False, 0
+    target = affordable = float(most)
     while not (is_last or verdict.is_close or clock() > deadline):
         is_last = target <= 3 * size
         size, started = max(1, int(target)) if is_last else 2 * size, clock()
@@ -71,7 +75,7 @@ def solve(
             flow(game, layers)
             improve(game, layers, step)
             spent += size
-            work = spent / (most * (_STEPS + _LAST_STEPS))
+            work = spent / (affordable * (_STEPS + _LAST_STEPS))
             report(min(1, max(work, (clock() - began) / (deadline - began))))
             if clock() > stop:
                 break
@@ -79,7 +83,9 @@ def solve(
         bound = min(bound, verdict.reply)
         if verdict.earned >= best.earned - 2 * math.hypot(verdict.error, best.error):
             kept, best = _controller(game, layers, nominal), verdict
-        target = min(most, size * (deadline - clock()) / (clock() - started) / _LAST_COST)
+        looping = len(layers[-1]) / sum(map(len, layers))
+        affordable = min(most, effort / (1 + (_LOOP_COST - 1) * looping))
+        target = min(affordable, size * (deadline - clock()) / (clock() - started) / _LAST_COST)
     return kept, bound
 
 

@@ -7,9 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import detenv
+import planners
 from detenv.checks import TooLargeError
 from detenv.formats.errors import FileError
-from planners.agents.covert import Covert
+from planners import Covert
 from planners.covert import layers
 from tests.reference import DATA, Reference
 from tests.strategies import problems, random_rows, seeds
@@ -124,17 +125,46 @@ def test_an_endless_task_solved_by_hand(discount):
     assert optimum <= agent.upper_bound <= 1.02 * optimum
 
 
+def test_an_endless_task_that_mixes_slowly():
+    # A ring that is seen only at its start. It pays to go round, and to be vague about when.
+    stay, at_start = np.eye(12), np.arange(12) == 0
+    model = detenv.Model(
+        [stay, np.roll(stay, 1, axis=1)],
+        np.column_stack([at_start, ~at_start]),
+        np.column_stack([np.zeros(12), 4 * at_start]),
+        0.9,
+        start=at_start,
+    )
+    agent = Covert(problem := detenv.Problem(model), nodes=1000)
+    result = planners.evaluate(agent, problem, episodes=500, steps=80, audit="informed")
+    assert result.audit_return.mean == pytest.approx(agent.upper_bound, abs=0.015)
+
+
+@settings(max_examples=10)
+@given(problems(w_detection=1.0, discount=0.25), st.sampled_from(["own state", "secrets"]), seeds)
+def test_the_audit_plays_the_game_that_is_bounded(problem, kind, seed):
+    problem = with_exposure(problem, kind, np.random.default_rng(seed))
+    agent = Covert(problem, nodes=30)
+    own, rival = (
+        planners.evaluate(each, problem, episodes=1000, steps=6, audit="informed").audit_return
+        for each in (agent, planners.Lookahead(problem, horizon=2))
+    )
+    exact = informed_return(problem, agent, 6)
+    assert own.mean == pytest.approx(exact, abs=5 * own.stderr + 0.005)
+    assert rival.mean <= agent.upper_bound + 5 * rival.stderr + 0.005
+
+
 def test_the_bound_holds_when_its_iteration_is_cut_short(monkeypatch):
     monkeypatch.setattr(layers, "_MOST_SWEEPS", 1)
     assert Covert(coin(0.999), nodes=1).upper_bound >= 1 / 16 / 0.001
 
 
-def test_out_of_time_it_is_the_nominal_agent_with_the_bound_of_one_seen_only_at_the_start():
+def test_out_of_time_it_is_the_nominal_agent_and_its_bound_charges_at_least_the_start():
     problem = detenv.load("corridors")
     agent, nominal = Covert(problem, seconds=1e-9), problem.model.nominal
     np.testing.assert_array_equal(agent.probabilities(0), np.eye(5)[nominal.policy])
     unseen = 0.3 * problem.model.start @ nominal.values
-    assert agent.upper_bound == pytest.approx(unseen - 0.7, abs=1e-4)
+    assert -10.9 < agent.upper_bound <= unseen - 0.7 + 1e-4  # No policy reaches -10.9.
 
 
 def test_with_nothing_to_hide_it_is_the_nominal_agent():
@@ -216,6 +246,15 @@ def test_what_it_cannot_do_is_refused():
     for name in ("nodes", "seconds", "max_size"):
         with pytest.raises(ValueError, match=name):
             Covert(problem, **{name: 0})
+
+
+def test_a_world_with_many_cameras_is_refused_before_its_sensor_is_tabulated():
+    cameras = [{"cell": (i, i), "facing": "up", "angle": 60} for i in range(1, 16)]
+    model = detenv.grid_world(np.ones((30, 30), bool), start=(0, 0), target=(9, 9), cameras=cameras)
+    problem = detenv.Problem(model)
+    with pytest.raises(TooLargeError, match="needs a max_size of"):
+        Covert(problem)
+    assert "tables" not in vars(problem.adversary)
 
 
 def test_it_is_saved_and_loaded_whole(agent, tmp_path):
