@@ -119,7 +119,8 @@ def test_a_built_grid_world_cannot_be_redrawn():
 
 
 @pytest.mark.parametrize(
-    "name", ["courtyard.txt", "museum.toml", "harbour.toml", "forager.toml", "courier.POMDP"]
+    "name",
+    ["courtyard.txt", "courier.POMDP", *sorted(path.name for path in EXAMPLES.glob("*.toml"))],
 )
 def test_in_each_example_a_planner_is_seen_less_than_the_nominal_agent(name):
     problem = gym.make("detenv/Custom-v0", problem=str(EXAMPLES / name)).unwrapped.problem
