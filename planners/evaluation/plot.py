@@ -22,7 +22,7 @@ def plot_comparison(comparison: Ranking) -> Figure:
     on_grid = comparison.problem.model.grid is not None  # Where every step earns the same.
     by_informed = comparison.settings["rank_by"] == "informed"
     panels = (
-        ("ranked_return", "return against the informed" if by_informed else "discounted return"),
+        ("ranked_return", "informed return" if by_informed else "discounted return"),
         ("difference_from_best", "paired difference from best"),
         ("episode_length", "steps per episode")
         if on_grid
@@ -44,7 +44,7 @@ def plot_comparison(comparison: Ranking) -> Figure:
     returns.set_ylim(len(standings) - 0.5, -0.5)
     seeds = [(value, i + 0.25) for i, s in enumerate(standings) for value in s.seed_returns]
     if seeds:
-        returns.plot(*zip(*seeds, strict=True), "|", color=_SEED, label="one training seed")
+        returns.plot(*zip(*seeds, strict=True), "|", color=_SEED, label="one seed")
     if comparison.optimum is not None and by_informed:
         returns.axvline(comparison.optimum[1], color=_OPTIMUM, label="certified upper bound")
     elif comparison.optimum is not None:

@@ -157,6 +157,7 @@ def _read_settings(manifest: Path) -> tuple[int, Settings]:
                 settings,
                 agents=list(map(str, settings.agents)),
                 weights=[(float(first), float(second)) for first, second in settings.weights],
+                episodes=int(settings.episodes),
                 steps=int(settings.steps),
                 defaulted=list(settings.defaulted),
             )
@@ -170,18 +171,18 @@ def _read_settings(manifest: Path) -> tuple[int, Settings]:
 
 
 def _resumed(path: Path, stored: Settings, asked: Settings) -> Settings:
-    """`stored`, if it is what was asked for. A default means what it did when the sweep began."""
+    """`asked`, if it is what is stored. A default means what it did when the sweep began."""
+    kept = {name: getattr(stored, name) for name in asked.defaulted if name in stored.defaulted}
+    asked = replace(asked, **kept)
     differences = [
-        _difference(name, getattr(stored, name), getattr(asked, name))
-        for name in vars(stored)
-        if name != "defaulted"
-        and getattr(stored, name) != getattr(asked, name)
-        and not (name in stored.defaulted and name in asked.defaulted)
+        _difference(name, getattr(stored, name), value)
+        for name, value in vars(asked).items()
+        if name != "defaulted" and getattr(stored, name) != value
     ]
     if differences:
         cause = f"it holds another sweep ({'; '.join(differences)}): use another folder"
         raise FileError(path, None, cause)
-    return stored
+    return asked
 
 
 def _difference(name: str, stored: Any, asked: Any) -> str:

@@ -51,6 +51,13 @@ def test_a_version_2_folder_is_read_whole(tmp_path, cells_in):
     assert vars(point.audit_alarm_rate) == stored["audit_alarm_rate"]
 
 
+def test_settings_resume_as_another_program_would_save_them(out):
+    stored = json.loads((out / "sweep.json").read_text())
+    stored["settings"] |= {"seed": 0.0, "seeds": 2.0, "episodes": 20.0, "steps": 200.0}
+    (out / "sweep.json").write_text(json.dumps(stored), encoding="utf-16")
+    assert [point.seeds for point in resume(out).points] == [2, 2]
+
+
 def two_states(temperature):
     """Only an adversary with some temperature allows for the switch, which hides the ego."""
     stay, switch = [[1, 0], [0, 1]], [[0.5, 0.5], [0.5, 0.5]]
