@@ -84,7 +84,8 @@ class Recipe:
         return self.maker(problem, **taken | self.settings)
 
     def _untrained(self, problem: Problem, seed: int, steps: int | None) -> tuple[Any, int]:
-        algo, settings = str(self.maker), {"steps": steps} | self.settings
+        algo = str(self.maker)
+        settings: dict[str, Any] = {"steps": steps} | self.settings
         timesteps = training_length(problem, algo, settings.pop("timesteps", None))
         return new_model(problem, algo, seed=seed, **settings), timesteps
 
@@ -137,10 +138,22 @@ def parse_spec(spec: str) -> tuple[str, dict[str, Any]]:
         if (key := key.strip().replace("-", "_")) in settings:
             raise ValueError(f"{spec!r} sets {key} twice")
         try:
-            settings[key] = json.loads(value)
+            settings[key] = _value_of(value.strip())
         except ValueError:
-            raise ValueError(f"in {spec!r}, write each setting as name=number") from None
+            raise ValueError(
+                f"in {spec!r}, write each setting as name=number or name=word"
+            ) from None
     return name, settings
+
+
+def _value_of(text: str) -> Any:
+    """JSON, Python's spelling of a constant or a number, or else a bare word."""
+    for read in (json.loads, {"True": True, "False": False, "None": None}.__getitem__, float):
+        with contextlib.suppress(ValueError, KeyError):
+            return read(text)
+    if not text.replace("-", "_").isidentifier():
+        raise ValueError(text)
+    return text
 
 
 def is_saved(spec: str) -> bool:

@@ -79,8 +79,8 @@ def run(
         raise ValueError("--picture draws routes on a map, and this world has none: try --gif")
     played: dict[str, Any] = {"steps": steps, "seed": seed, "deterministic": deterministic}
     played["on_prohibited"] = on_prohibited
-    watched = {"audit": observer(audit, problem), "alarm": alarm}
-    trial = Trial.checked(problem, episodes=episodes, **played, **watched)
+    watcher = observer(audit, problem)
+    trial = Trial.checked(problem, episodes=episodes, audit=watcher, alarm=alarm, **played)
     spec = agent or ("lookahead" if horizon is not None else fitting_planner(problem))
     if horizon is not None:
         if is_saved(spec):

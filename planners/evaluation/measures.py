@@ -109,14 +109,15 @@ class Tally:
     def add(self, step: Transition) -> None:
         """Count a step, and what the adversary made of it."""
         outcome, weight = step.outcome, self._problem.model.discount**step.t
-        for name, values in [
-            ("discounted_return", weight * outcome.reward),
-            ("nominal_return", weight * outcome.nominal_reward),
-            ("reward_per_step", outcome.nominal_reward),
-            ("arrival_rate", outcome.terminated),
-            ("episode_length", 1),
-            ("replaced_per_step", outcome.replaced),
-        ]:
+        summed: dict[str, Any] = {
+            "discounted_return": weight * outcome.reward,
+            "nominal_return": weight * outcome.nominal_reward,
+            "reward_per_step": outcome.nominal_reward,
+            "arrival_rate": outcome.terminated,
+            "episode_length": 1,
+            "replaced_per_step": outcome.replaced,
+        }
+        for name, values in summed.items():
             self.totals[name][step.episodes] += values
         self._add_sighting("", step, step.before.belief, outcome.detection, outcome.surprised)
 

@@ -75,8 +75,8 @@ class _RandomisedPolicy(Policy):
         self.on_prohibited = getattr(agent, "on_prohibited", "replace")
         # Batched forms serve unless a subclass has rewritten the plain ones over them.
         names = {"remember", "probabilities"}
-        nearest = next((vars(k) for k in type(agent).__mro__ if names & vars(k).keys()), {})
-        self._batched = "remember_batch" in nearest
+        nearest = next((k for k in type(agent).__mro__ if names & vars(k).keys()), object)
+        self._batched = "remember_batch" in vars(nearest)
 
     def remember(self, memory: Memory, seen: Seen) -> Memory:
         agent, model, before = self._agent, self._model, memory and memory[0]
@@ -128,8 +128,10 @@ class _PredictPolicy(Policy):
         starting = np.full(len(obs["x"]), seen.t == 0)
         offered = {"state": state, "episode_start": starting, "action_masks": seen.mask[rows]}
         taken = {key: value for key, value in offered.items() if key in self._takes}
-        actions, state, *_ = *self._predict(obs, deterministic=self._deterministic, **taken), None
-        return np.ravel(actions), state
+        answer = self._predict(obs, deterministic=self._deterministic, **taken)
+        if not (isinstance(answer, tuple | list) and answer):
+            raise ValueError("the agent's predict must return (actions, state), as a model's does")
+        return np.ravel(answer[0]), answer[1] if len(answer) > 1 else None
 
 
 def _rewrites(planner: Planner, method: str) -> bool:

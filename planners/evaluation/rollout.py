@@ -62,7 +62,7 @@ def play(
         running, actions = np.arange(count, dtype=np.uint32), np.zeros(count, np.int64)
         now, memory = copies.now, None
         for t in range(steps):
-            fields = now.x, now.belief, now.mask, now.y, now.readings
+            fields: list[Any] = [now.x, now.belief, now.mask, now.y, now.readings]
             x, belief, mask, y, readings = (field.take(running, axis=0) for field in fields)
             seen = Seen(t, x, belief, mask, y, readings, random)
             started = clock()

@@ -63,14 +63,14 @@ class Runner:
         ]
 
     def _point(self, candidate: Candidate, findings: list[Finding]) -> Point:
-        agent, episodic = candidate[0], len(self.problem.model.terminal) > 0
+        (agent, weights), episodic = candidate, len(self.problem.model.terminal) > 0
         for message in (message for finding in findings for message in finding.warnings):
             self.warnings[Advice(f"{agent}: ", message)] = None
         seeds = [finding.measures for finding in findings]
         pooled = pool(seeds, same_episodes=False, same_agent=not self.recipes[agent].seeded)
         self.least_arrival = min(self.least_arrival, pooled["arrival_rate"].mean)
-        figures = {name: pooled[name] for name in MEASURES if name in pooled}
-        return Point(*candidate, len(findings), episodic, rank_by=self.rank_by, **figures)
+        figures: dict[str, Any] = {name: pooled[name] for name in MEASURES if name in pooled}
+        return Point(agent, weights, len(findings), episodic, rank_by=self.rank_by, **figures)
 
     def _finish(self, cells: list[Cell], task: str) -> dict[Cell, Finding]:
         folder, causes = self.folder, {}

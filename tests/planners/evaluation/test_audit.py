@@ -1,5 +1,6 @@
 import itertools
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -255,6 +256,24 @@ def test_the_informed_return_of_a_randomised_agent_matches_a_dense_filter(
     result = planners.evaluate(agent, problem, audit="informed", deterministic=False, **settings)
     np.testing.assert_allclose(result.audit_returns, returns, atol=1e-12)
     assert (result.replaced_per_step.mean > 0) == (on_prohibited == "replace")
+
+
+def test_a_sampled_model_is_audited_through_its_probabilities():
+    sb3 = pytest.importorskip("stable_baselines3")
+    problem = detenv.load("three-state")
+    model = sb3.PPO("MultiInputPolicy", gym.make("detenv/ThreeState-v0"), seed=0, device="cpu")
+    model.policy.action_net.weight.data *= 300  # So that its odds differ from state to state.
+
+    def odds(obs):
+        distribution = model.policy.get_distribution(model.policy.obs_to_tensor(obs)[0])
+        return distribution.distribution.probs[0].detach().numpy()
+
+    sample = {"episodes": 5, "steps": 10, "audit": "informed"}
+    sampled, plain = (
+        planners.evaluate(agent, problem, deterministic=False, **sample) for agent in (model, odds)
+    )
+    np.testing.assert_allclose(sampled.audit_returns, plain.audit_returns, atol=1e-5)
+    assert sampled.audit_return != planners.evaluate(model, problem, **sample).audit_return
 
 
 def test_an_agent_that_may_remember_its_own_states_is_refused_at_once():

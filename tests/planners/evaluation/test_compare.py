@@ -308,6 +308,12 @@ def test_the_bound_against_the_informed_observer_is_the_tightest_that_applies(pr
         planners.compare(["nominal"], detenv.load("radar-grid", radius=2), **settings)
 
 
+def test_a_setting_is_a_number_a_constant_or_a_word():
+    spec = "ppo:observation=flat, ent-coef=.5,shaping=False,verbose=true,n_steps=8"
+    expected = {"observation": "flat", "ent_coef": 0.5, "shaping": False, "verbose": True}
+    assert catalog.parse_spec(spec) == ("ppo", expected | {"n_steps": 8})
+
+
 def test_no_time_pays_for_compilation(problem, monkeypatch):
     monkeypatch.setattr(compiler, "_compiling_seconds", 0.0)
     monkeypatch.setattr(time, "perf_counter", compiler.compiling_seconds)

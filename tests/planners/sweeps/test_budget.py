@@ -16,13 +16,14 @@ pytestmark = pytest.mark.usefixtures("in_process")
 def test_the_winner_lies_between_grid_points_and_holds_up_independently(tmp_path, cells_in):
     problem = detenv.load("three-state")
     keywords = {"weights": [(1, 0), (0, 1)], "seeds": 1, "episodes": 100, "out": tmp_path}
+    keywords["agents"] = ["nominal", "value-iteration:resolution=40"]
     budget = planners.meet_budget(problem, 0.5, **keywords, workers=1)
     best = budget.best
     assert 0.5 < best.weights[1] < 0.6  # (0.5, 0.5) is detected 0.505 of the time.
     assert best.reward.mean > 0.72
 
     chosen = detenv.load("three-state", w_nominal=best.weights[0], w_detection=best.weights[1])
-    agent = planners.ValueIteration(chosen)
+    agent = planners.ValueIteration(chosen, resolution=40)
     assert planners.evaluate(agent, chosen, seed=99).detection_per_step.mean <= 0.5
     fresh = planners.evaluate(agent, chosen, episodes=100, seed=1 + len(budget.unconfirmed))
     assert best.detection_per_step == fresh.detection_per_step

@@ -36,7 +36,7 @@ def test_a_killed_sweep_resumes_on_two_workers_to_the_same_bytes(
 
 
 def test_a_dead_worker_costs_one_cell_which_the_next_run_makes_up(
-    standard, command, cli, cells_in, tmp_path
+    standard, command, cli, cells_in, tmp_path, in_process
 ):
     process, (worker,) = command(*standard.arguments, "--workers=1", out=tmp_path)
     worker.kill()

@@ -13,6 +13,8 @@ import planners
 from planners.statistics import pooled
 from planners.sweeps.weights import default_weights
 
+SMALL = {"episodes": 5, "steps": 9}
+
 
 def test_three_state_frontier_passes_through_the_long_run_averages(in_process):
     # From a literal, enumerating implementation, with standard errors of at most 0.0004.
@@ -149,19 +151,30 @@ def test_bad_input_is_refused_before_anything_is_written(tmp_path, keywords, mes
     assert not list(tmp_path.iterdir())
 
 
-def test_a_users_class_is_swept_and_an_edited_one_is_not_mistaken_for_it(tmp_path):
+def constant(action):
+    """What a sweep of `SMALL` finds for an agent that always takes one action."""
+    return planners.evaluate(
+        lambda obs: action, detenv.load("three-state"), **SMALL
+    ).reward_per_step
+
+
+def test_a_users_class_is_swept_and_an_edited_one_is_not_mistaken_for_it(
+    cli, tmp_path, monkeypatch, request
+):
     source = "import numpy as np, planners\nclass Mine(planners.Planner):\n"
     source += "    def score(self, x, beliefs): return np.eye(2)[0 * x + {}]\n"
-    problem, small = detenv.load("three-state"), {"episodes": 5, "steps": 9}
-    expected = [planners.evaluate(lambda obs, u=u: u, problem, **small) for u in (0, 1)]
     flags = ["--agent=mine:Mine", "--weights=1,1", "--seeds=1", "--episodes=5", "--steps=9"]
-    for action, alone in enumerate(expected):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    for action in (0, 1):
         (tmp_path / "mine.py").write_text(source.format(f"{action}{' ' * action}"))
-        command = [sys.executable, "-Pc", "from planners.cli import main; main()", "sweep"]
-        command += ["three-state", *flags, "--json"]
-        [point] = json.loads(subprocess.check_output(command, cwd=tmp_path))["points"]
-        assert point["reward_per_step"] == alone.reward_per_step.mean
+        [point] = json.loads(cli("sweep", "three-state", *flags, "--json").out)["points"]
+        del sys.modules["mine"]
+        assert point["reward_per_step"] == constant(action).mean
+        request.getfixturevalue("in_process")  # A real worker has found the module by now.
 
+
+def test_a_class_that_is_in_no_module_reaches_the_workers_with_its_settings():
     class Local(planners.Planner):
         def __init__(self, problem, action=0):
             super().__init__(problem)
@@ -171,11 +184,10 @@ def test_a_users_class_is_swept_and_an_edited_one_is_not_mistaken_for_it(tmp_pat
             return np.eye(2)[np.full(len(x), self.action)]
 
     agents = [Local, functools.partial(Local, action=1)]
-    points = planners.sweep(
-        problem, agents=agents, weights=[(1, 1)], seeds=1, workers=1, **small
-    ).points
+    keywords = {"weights": [(1, 1)], "seeds": 1, "workers": 1, **SMALL}
+    points = planners.sweep(detenv.load("three-state"), agents=agents, **keywords).points
     assert [point.agent for point in points] == ["Local", "Local:action=1"]
-    assert [p.reward for p in points] == [alone.reward_per_step for alone in expected]
+    assert [p.reward for p in points] == [constant(0), constant(1)]
 
 
 def test_warnings_outlive_a_resume_and_tell_of_cut_off_episodes(tmp_path, in_process):
