@@ -79,7 +79,7 @@ def _model_of(archive: Archive) -> Model:
         sensors=_sensors_of(archive) if factored else None,
         start=archive["start"],
         terminal=archive["terminal"].tolist(),
-        grid=_grid_of(archive) if "grid_free" in archive else None,
+        grid=_grid_of(archive) if any(key.startswith("grid_") for key in archive) else None,
         **{key: archive[key].tolist() for key in _NAMES if key in archive},
     )
     if model.grid is not None and len(model.grid.cells) != model.n_states:

@@ -90,6 +90,7 @@ def test_a_file_grows_with_the_sensors_and_not_with_their_joint_observations(tmp
         ({"grid_cameras": [[0, 9]]}, "column of cameras[0]"),
         ({"grid_cell_size": -1}, "must be positive"),
         ({"grid_units": "feet"}, "cells, m"),
+        ({"grid_free": None}, "'grid_free' is missing"),
         ({"grid_origin": None}, "'grid_origin' is missing"),
     ],
 )
