@@ -41,8 +41,8 @@ class Sightings:
 
     Attributes:
         detection_per_step: its belief that the ego is where it is, as the exposure counts that.
-        peak_detection: the highest detection in an episode.
-        alarm_rate: the share of episodes whose detection ever reached `alarm`.
+        peak_detection: the highest detection in an episode, once the ego has acted.
+        alarm_rate: the share of episodes whose peak reached `alarm`.
         guess_accuracy: the share of steps at which its likeliest state was the true one.
         cells_off: on a grid, the straight distance from its likeliest cell to the true one.
         goal_known_after: with goals, the steps until the true one became its likeliest for good.
@@ -141,9 +141,11 @@ class Tally:
             "surprised_per_step": surprised,
             "guess_accuracy": guess == x,
         }
-        highest: dict[str, Any] = {"peak_detection": detection}
+        # No agent can help the detection at reset, which is 1 wherever the start is known.
+        earned = detection * (step.t > 0)
+        highest: dict[str, Any] = {"peak_detection": earned}
         if self._alarm is not None:
-            highest["alarm_rate"] = detection >= self._alarm
+            highest["alarm_rate"] = earned >= self._alarm
         if grid is not None:
             if grid.goals:
                 by_goal = beliefs.reshape(len(x), len(grid.goals), -1)

@@ -117,7 +117,7 @@ def _notes(comparison: Ranking) -> Iterator[str]:
     if 1 in seeds:
         yield "An agent that depends on a seed was made once: its intervals leave out that luck."
     if settings["alarm"] is not None:
-        yield f"An episode raises the alarm if its detection reaches {settings['alarm']:g}."
+        yield f"The alarm is a detection of {settings['alarm']:g} or more, after the first action."
     if len(comparison.standings) > 1:
         yield "Differences are paired: all agents met the same random numbers."
     if settings["audit"] == "informed":

@@ -26,7 +26,7 @@ def test_what_an_observer_makes_of_the_ego_follows_from_its_beliefs():
     for states, beliefs, detections in episodes_of(
         planners.record(agent, problem, beliefs=True, **sample)
     ):
-        peaks.append(max(detections))
+        peaks.append(max(detections[1:]))
         known.append(0)
         for t, (x, belief) in enumerate(zip(states, beliefs, strict=True)):
             by_goal, goal = belief.reshape(3, -1), x // (len(cells) // 3)
@@ -48,6 +48,13 @@ def test_what_an_observer_makes_of_the_ego_follows_from_its_beliefs():
         assert getattr(result, name).mean == pytest.approx(np.mean(values))
         assert getattr(result, f"audit_{name}").mean == pytest.approx(np.mean(values))
     np.testing.assert_allclose(result.audit_returns, result.returns)
+
+
+def test_a_start_that_the_adversary_knows_raises_no_alarm():
+    problem = detenv.load("radar-grid")
+    result = planners.evaluate(planners.Lookahead(problem), problem, episodes=20, alarm=0.99)
+    assert result.running_detection[0] == 1
+    assert result.alarm_rate.mean < 0.5
 
 
 def test_measures_that_do_not_apply_are_none():
