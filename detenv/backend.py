@@ -22,6 +22,7 @@ from detenv.beliefs import (
 )
 from detenv.envs.copies import Copies
 from detenv.envs.opening import opening
+from detenv.kernels.bellman import sweep
 from detenv.kernels.compiler import clock, compiling_seconds, entry, kernel, subroutine
 from detenv.kernels.episode import Batch, Outcome
 from detenv.kernels.exposure import Exposure, detection, expose, exposed, span
@@ -77,7 +78,7 @@ __all__ = [
     "condition", "conditioned", "detection", "dot", "entries", "entry", "expose", "exposed",
     "find_alarms", "first_beliefs", "forecast_of", "is_safe", "kernel", "likelihoods", "masks_at",
     "mix", "next_beliefs", "opening", "posteriors_of", "replacements", "reward", "sample", "span",
-    "subroutine", "surprise_risk", "tabulate_filter", "unpack",
+    "subroutine", "surprise_risk", "sweep", "tabulate_filter", "unpack",
 ]  # fmt: skip
 
 

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from planners.agents.nominal import Nominal as Nominal
     from planners.agents.planner import Planner as Planner
     from planners.agents.receding_horizon import RecedingHorizon as RecedingHorizon
+    from planners.agents.risk_map import RiskMap as RiskMap
     from planners.agents.value_iteration import ValueIteration as ValueIteration
     from planners.certify.bounds import bounds as bounds
     from planners.evaluation.compare import compare as compare
@@ -39,6 +40,7 @@ _HOMES = {
     "Planner": "agents.planner",
     "RecedingHorizon": "agents.receding_horizon",
     "Recording": "evaluation.recording",
+    "RiskMap": "agents.risk_map",
     "Sweep": "sweeps.sweep",
     "ValueIteration": "agents.value_iteration",
     "batched": "agents.functions",

@@ -19,9 +19,11 @@ from planners.agents.lookahead import Lookahead
 from planners.agents.nominal import Nominal
 from planners.agents.planner import Planner
 from planners.agents.receding_horizon import RecedingHorizon
+from planners.agents.risk_map import RiskMap
 from planners.agents.saving import SavedPlanner
 from planners.agents.value_iteration import ValueIteration, checked_resolution
 from planners.covert import limits as covert_limits
+from planners.risk.limits import checked_settings
 from planners.rl.algorithms import ALGORITHMS
 from planners.rl.training import learn, new_model, training_length
 
@@ -31,12 +33,14 @@ PLANNERS: dict[str, type[Planner]] = {
     "receding-horizon": RecedingHorizon,
     "lookahead": Lookahead,
     "belief-graph": BeliefGraph,
+    "risk-map": RiskMap,
     "covert": Covert,
 }
 # The planners that are slow to build, each with what refuses a problem without solving it.
 _SIZE_CHECKS: dict[type, Callable[..., Any]] = {
     ValueIteration: checked_resolution,
     BeliefGraph: checked_nodes,
+    RiskMap: checked_settings,
     Covert: covert_limits.checked_nodes,
 }
 
@@ -243,6 +247,9 @@ def fitting_planner(problem: Problem) -> str:
         and problem.tables.unsurprisable
         and few_observations,
         "belief-graph": model.n_states <= 1000 and model.discount <= 0.999,
+        # It is for trips, and for what no search can list. At this size it takes a minute or two.
+        "risk-map": model.n_states <= 250_000
+        and (bool(model.terminal) or model.n_observations is None),
     }
     for name in filter(candidates.get, candidates):
         if fits(name, problem):

@@ -20,6 +20,7 @@ from planners.covert import limits as covert_limits
 from planners.defaults import default_episodes, default_steps
 from planners.evaluation.policies import as_policy
 from planners.evaluation.rollout import play
+from planners.risk.limits import checked_settings
 from planners.search.limits import MAX_HORIZON, MAX_TREE_SIZE, checked_horizon
 from planners.search.tree import Tree
 
@@ -148,10 +149,16 @@ def _probe_belief_graph(problem: Problem) -> str:
     return f"{checked_nodes(problem):,} nodes by default"
 
 
+def _probe_risk_map(problem: Problem) -> str:
+    rounds, _, horizon = checked_settings(problem)
+    return f"{rounds} rounds by default, and a trial of each horizon up to {horizon}"
+
+
 _PROBES: dict[str, Callable[[Problem], str]] = {
     "nominal": lambda problem: "ignores the adversary",
     "value-iteration": lambda problem: f"resolution {checked_resolution(problem)} by default",
     **{name: partial(_probe_search, name) for name in _SEARCHES},
     "belief-graph": _probe_belief_graph,
+    "risk-map": _probe_risk_map,
     "covert": lambda problem: f"up to {covert_limits.checked_nodes(problem):,} nodes by default",
 }

@@ -1,0 +1,150 @@
+"""Learn what each move costs in detection, and solve the plain MDP that has those costs.
+
+An *edge* is a state and an arrival that some action can lead to from it. The adversary's belief
+follows from the readings alone, so a simulated step also tells what would have happened to a
+*shadow*: an ego elsewhere that gave the same readings. With L the readings' likelihood, scaled to a
+greatest value of 1, step t credits the edge from z to a with detection(a, belief[t + 1]), at weight
+
+    (1[z = x[t]] + L[t](z) / Σ L[t]) L[t + 1](a)
+
+The ego weighs as much as all its shadows together. So they suggest where it is quiet, but a route
+that has been taken is judged by what happened on it: the belief may follow the ego there.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from detenv.arrays import Csr, Floats, Ints
+from detenv.backend import Batch, Outcome, Sparse, clock, likelihoods, sweep
+from detenv.problem import Problem
+from planners.risk.kernels import Edges, Shadows, Tally, Work, credit
+from planners.risk.plan import LEVELS
+from planners.search.walk import OutOfTimeError
+
+# Each estimate leans on a coarser one, with this weight. A state leans on a risk of 0.
+_STATE_PRIOR, _EDGE_PRIOR, _LEVEL_PRIOR = 1e-6, 0.003, 0.03
+_TOLERANCE = 1e-3  # Of the spread of the rewards.
+_MOST_SWEEPS = 2000
+
+
+class Survey:
+    """What simulated egos have met so far, `episodes` of them at a time.
+
+    Args:
+        by_level: also tell apart how well the ego was seen before each move.
+    """
+
+    def __init__(self, problem: Problem, episodes: int, *, by_level: bool) -> None:
+        self.problem, rules = problem, problem.tables
+        (n_states, n_actions), n_arrivals = rules.rewards.shape, len(rules.state)
+        sources = np.repeat(np.arange(n_states), np.diff(rules.moves.starts[::n_actions]))
+        keys, edge = np.unique(sources * n_arrivals + rules.moves.columns, return_inverse=True)
+        starts = keys.searchsorted(np.arange(n_states + 1) * n_arrivals)
+        self._edges = Edges(starts.astype(np.uint32), (keys % n_arrivals).astype(np.uint32))
+        self._ends = rules.state[self._edges.arrivals]
+        self._moves = rules.moves._replace(columns=edge.astype(np.uint32)).csr(len(keys))
+        self._cuts = LEVELS if by_level else LEVELS[:0]
+        shape = (len(keys), len(self._cuts) + 1)
+        self._tally = Tally(np.zeros((*shape, shape[1])), np.zeros(shape))
+        self._shadows, self._work = Shadows.empty(rules, episodes), Work.empty(rules)
+        self._visits, self._surprises = np.zeros((2, n_states, 1))
+        self._barred = np.zeros((n_states, n_actions))
+        self._values = problem.model.nominal.values
+
+    @property
+    def risk(self) -> Floats:
+        """[X], the mean detection on arriving in each state."""
+        counts = np.bincount(self._ends, self._tally.counts.sum(axis=(1, 2)), len(self._visits))
+        totals = np.bincount(self._ends, self._tally.detections.sum(axis=1), len(self._visits))
+        risk: Floats = np.clip(totals / (counts + _STATE_PRIOR), 0, 1)
+        return risk
+
+    def watch(self, running: Ints, now: Batch, outcome: Outcome | None) -> None:
+        """Take in where the `running` egos stand: after a step, or with no `outcome`, at reset."""
+        problem, x = self.problem, now.x[running]
+        if outcome is None:
+            self._shadows.sizes[:] = 0
+        else:
+            left = self._shadows.states[running, self._shadows.sizes[running] - 1]
+            np.add.at(self._surprises[:, 0], left, outcome.surprised[running])
+        np.add.at(self._visits[:, 0], x, 1.0)
+        if not now.mask.all():
+            np.add.at(self._barred, x, ~now.mask[running])
+        if outcome is None and problem.model.sensor_depends_on_action:
+            odds = np.zeros((len(running), len(problem.tables.state)))  # There are no readings.
+        else:
+            odds = likelihoods(problem.adversary, now.readings[running])
+        written = self._work, self._shadows, self._tally
+        credit(problem.tables, self._edges, self._cuts, running, now, odds, *written)
+
+    def solve(self, *, by_level: bool, deadline: float = math.inf) -> Floats:
+        """A `Plan`'s table: the action values of the MDP over (state, level), or over states."""
+        problem, rules, (n_states, n_actions) = (
+            self.problem,
+            self.problem.tables,
+            self._barred.shape,
+        )
+        risks, onward = self._estimates(by_level)
+        levels, visits = risks.shape[1], np.maximum(self._visits, 1)
+        certain = problem.w_nominal * rules.rewards
+        certain -= problem.surprise_cost * self._surprises / visits
+        ahead = (self._moves @ risks).reshape(n_states, n_actions, levels).swapaxes(1, 2)
+        rewards = certain[:, None] - rules.discount * problem.w_detection * ahead
+        # Count on no action that was mostly prohibited, but value it for the times that it is not.
+        barred = self._barred - self._barred.min(axis=1, keepdims=True) > visits / 2
+        trusted = np.where(barred[:, None], -np.inf, rewards).reshape(-1, n_actions)
+        moves = self._moves_between_levels(onward)
+        rows = np.arange(moves.shape[0]).reshape(n_states, n_actions, levels).swapaxes(1, 2)
+        guess = self._values.repeat(levels)
+        values = _solved(problem, moves, rows.reshape(-1, n_actions), trusted, guess, deadline)
+        self._values = values[::levels]
+        table: Floats = rewards + rules.discount * (moves @ values)[rows]
+        return table
+
+    def _estimates(self, by_level: bool) -> tuple[Floats, Floats]:
+        """For each edge and level: the detection on arrival, and the chance of each next level."""
+        counts, detections = self._tally
+        visits = counts.sum(axis=2)
+        total = visits.sum(axis=1, keepdims=True) + _EDGE_PRIOR
+        risks = detections.sum(axis=1, keepdims=True) + _EDGE_PRIOR * self.risk[self._ends, None]
+        if not by_level:
+            return risks / total, np.ones((len(counts), 1, 1))
+        pooled = counts.sum(axis=1) + _EDGE_PRIOR * np.eye(counts.shape[1])[0]
+        visits += _LEVEL_PRIOR
+        onward = (counts + _LEVEL_PRIOR * (pooled / total)[:, None]) / visits[..., None]
+        return (detections + _LEVEL_PRIOR * risks / total) / visits, onward
+
+    def _moves_between_levels(self, onward: Floats) -> Csr:
+        """[(x, u, level), (x', level')]"""
+        moves, levels = self._moves, onward.shape[1]
+        blocks = moves.data[:, None, None] * onward[moves.indices]
+        shape = (moves.shape[0] * levels, len(self._visits) * levels)
+        return sparse.bsr_array((blocks, self._ends[moves.indices], moves.indptr), shape).tocsr()
+
+
+def _solved(
+    problem: Problem, moves: Csr, rows: Ints, rewards: Floats, guess: Floats, deadline: float
+) -> Floats:
+    """The values of the MDP in which u, in s, earns rewards[s, u] and moves by moves[rows[s, u]].
+
+    Sweeping in place, from the best state by `guess` to the worst, carries values across a map.
+    """
+    rules, order = problem.tables, np.argsort(-guess, kind="stable")
+    place, moves, rewards = np.argsort(order), moves[rows[order].ravel()], rewards[order]
+    columns = place.astype(np.uint32)[moves.indices]
+    table = Sparse(moves.indptr.astype(np.uint32), columns, moves.data)
+    # Values rise quickly and fall slowly, so start from that of never arriving. Where that is
+    # right, as in a walled-off yard, any other start would take 1 / (1 - discount) sweeps.
+    idle = problem.w_nominal * np.median(rules.rewards.max(axis=1)) / (1 - rules.discount)
+    values = np.where(rules.terminal.repeat(len(order) // len(rules.terminal))[order], 0.0, idle)
+    tolerance = _TOLERANCE * np.ptp(rewards.max(axis=1))
+    for count in range(_MOST_SWEEPS):
+        if clock() > deadline:
+            raise OutOfTimeError
+        # Now and then go backwards, for a way that first leads down the guess.
+        least, most = sweep(table, rewards, rules.discount, values, count % 4 == 3, values)
+        if max(most, -least) <= tolerance:
+            break
+    return values[place]
