@@ -1,5 +1,7 @@
 """Detection-averse MDPs as Gymnasium environments. Importing this package registers their ids."""
 
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from detenv.adversary import Adversary
 from detenv.checks import TooLargeError
 from detenv.envs.registry import register_envs as _register_envs
@@ -26,3 +28,21 @@ __all__ = [
 ]
 
 _register_envs()
+
+if _TYPE_CHECKING:
+    from detenv.drawing.chart import plot_map as plot_map
+
+    __version__: str
+else:
+
+    def __getattr__(name: str) -> object:
+        """The names that are slow to import, and so not in `__all__`."""
+        if name == "plot_map":
+            from detenv.drawing.chart import plot_map
+
+            return plot_map
+        if name == "__version__":
+            from importlib import metadata
+
+            return metadata.version("detenv")
+        raise AttributeError(f"module 'detenv' has no attribute {name!r}")

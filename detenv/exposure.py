@@ -142,7 +142,9 @@ def _is_collection(value: object) -> bool:
 def _states_of(name: str, item: Any, model: Model, state_at: Ints) -> Sequence[int]:
     """One state; or those at a cell, which has one for each goal."""
     if isinstance(item, str) and model.state_names is not None:
-        return [model.state_names.index(checks.choice("secret state", item, model.state_names))]
+        return [
+            model.state_names.index(checks.choice(name.removeprefix("a "), item, model.state_names))
+        ]
     if model.grid is None or not _is_collection(item):
         return [checks.integer(name, item, below=model.n_states)]
     grid = model.grid

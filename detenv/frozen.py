@@ -16,11 +16,16 @@ class Frozen:
             _lock(value)
         vars(self).update(attributes)
 
-    def __setattr__(self, name: str, value: object) -> NoReturn:
-        raise AttributeError(f"{type(self).__name__} is immutable: build a new one to set {name}")
+    def __setattr__(self, name: str, value: object) -> None:
+        # A user's subclass may keep settings of its own.
+        ours = next(kind for kind in type(self).__mro__ if kind.__module__.startswith("detenv."))
+        taken = name in vars(self) or name in ours.__annotations__ or hasattr(ours, name)
+        if ours is type(self) or taken:
+            self.__delattr__(name)
+        vars(self)[name] = value
 
     def __delattr__(self, name: str) -> NoReturn:
-        self.__setattr__(name, None)
+        raise AttributeError(f"{type(self).__name__} is immutable: build a new one to set {name}")
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -38,6 +43,13 @@ def _lock(value: object) -> None:
         value.flags.writeable = False
     elif isinstance(value, sparse.csr_array):
         _lock((value.data, value.indices, value.indptr))
-    elif isinstance(value, tuple):
+    elif isinstance(value, tuple) and not _is_plain(value):
         for item in value:
             _lock(item)
+
+
+def _is_plain(value: object) -> bool:
+    """Names, indices and cells come in long tuples, which hold no array."""
+    while type(value) is tuple and value:
+        value = value[0]
+    return isinstance(value, int | str)

@@ -61,7 +61,7 @@ class Model(Frozen):
     state_names: tuple[str, ...] | None
     action_names: tuple[str, ...] | None
     grid: Grid | None
-    _given_names: tuple[str, ...] | None
+    given_observation_names: tuple[str, ...] | None
 
     def __init__(
         self,
@@ -113,10 +113,10 @@ class Model(Frozen):
             names = checks.names("observation_names", observation_names, count)
             sensor = _stochastic("sensor", layers, actions, states, names)
             self._set(sensor=sensor, sensors=(Sensor.of(sensor),), n_observations=count)
-            self._set(_given_names=names)
+            self._set(given_observation_names=names)
         else:
             self._set(sensors=_factors(sensors, sizes, actions, states))
-            self._set(_given_names=self._checked_names(observation_names))
+            self._set(given_observation_names=self._checked_names(observation_names))
 
     @cached_property
     def joint(self) -> Joint:
@@ -139,12 +139,22 @@ class Model(Frozen):
     @cached_property
     def observation_names(self) -> tuple[str, ...] | None:
         """As given, or else made of the names of the sensors' readings."""
-        return self._given_names or (self.joint.names() if self.factored else None)
+        return self.given_observation_names or (self.joint.names() if self.factored else None)
 
     @property
     def sensor_depends_on_action(self) -> bool:
         """Whether `sensor` is a tuple of one matrix per action."""
         return any(sensor.rows.ndim == 2 for sensor in self.sensors)
+
+    def nominal_route(self, x: int) -> list[int]:
+        """Internal: the nominal policy's likeliest step after step, until it ends or repeats."""
+        visited: dict[int, None] = {}
+        while x not in visited:
+            visited[x] = None
+            moves = self.transitions[self.nominal.policy[x]]
+            row = slice(*moves.indptr[x : x + 2])
+            x = int(moves.indices[row][moves.data[row].argmax()])
+        return list(visited)
 
     @cached_property
     def nominal(self) -> NominalSolution:
@@ -159,7 +169,7 @@ class Model(Frozen):
             if "observation_names" not in changes:
                 arguments["observation_names"] = self.observation_names
         elif changes.get("sensors") is None:
-            arguments["observation_names"] = self._given_names
+            arguments["observation_names"] = self.given_observation_names
             arguments |= {"sensors": self.sensors} if self.factored else {"sensor": self.sensor}
         return Model(**arguments | changes)
 

@@ -10,8 +10,8 @@ import numpy as np
 import detenv
 
 DATA = Path(__file__).parent / "data"
-CASES = json.loads((DATA / "reference_cases.json").read_text())
-"""Values from an independent implementation."""
+CASES = json.loads((DATA / "reference_cases.json").read_text())  # An independent implementation's.
+CASES += json.loads((DATA / "exposure_cases.json").read_text())
 THREE_STATE_BOUNDS = json.loads((DATA / "three_state_bounds.json").read_text())
 
 
@@ -19,7 +19,27 @@ def problem_of(case):
     if "env_id" in case:
         return gym.make(case["env_id"]).unwrapped.problem
     model = detenv.Model(**case["model"])
-    return detenv.Problem(model, adversary=detenv.Adversary(model, temperature=case["temperature"]))
+    adversary = detenv.Adversary(model, temperature=case["temperature"])
+    return detenv.Problem(model, adversary=adversary, exposure=case.get("exposure"))
+
+
+def exposure_of(problem):
+    """[X, X], pair by pair."""
+    model, states = problem.model, range(problem.model.n_states)
+    if problem.exposure is not None:
+        exposure = problem.exposure.toarray()
+    elif problem.secrets is not None:
+        exposure = sum(np.outer(*[np.isin(states, secret)] * 2) for secret in problem.secrets)
+    elif problem.radius is not None:
+        cells = model.grid.cells
+        exposure = np.linalg.norm(cells[:, None] - cells, axis=2) <= problem.radius
+    elif model.grid is not None and model.grid.goals:
+        goals = np.array(states) // model.grid.free.sum()
+        exposure = goals[:, None] == goals
+    else:
+        exposure = np.eye(model.n_states)
+    running = ~np.isin(states, model.terminal)
+    return 1.0 * exposure * running * running[:, None]
 
 
 class Reference:
@@ -31,7 +51,7 @@ class Reference:
         )
         self.transitions = np.array([matrix.toarray() for matrix in model.transitions])
         self.sensor = np.array([matrix.toarray() for matrix in sensors])
-        self.actions = range(model.n_actions)
+        self.actions, self.exposure = range(model.n_actions), exposure_of(problem)
 
     def nominal_values(self):
         values = np.zeros(self.model.n_states)
@@ -42,7 +62,9 @@ class Reference:
     def update(self, belief, y):
         """The next belief, and whether y was a surprise."""
         policy, likelihood = self.problem.adversary.policy, self.sensor[:, :, y]
-        joint = np.einsum("x,xu,uxz,uz->z", belief, policy, self.transitions, likelihood)
+        joint = sum(
+            (belief * policy[:, u]) @ self.transitions[u] * likelihood[u] for u in self.actions
+        )
         surprised = joint.sum() == 0
         if surprised:
             joint = likelihood.sum(axis=0)
@@ -91,5 +113,49 @@ class Reference:
 
         return [value(u) if allowed else -np.inf for u, allowed in enumerate(self.mask(x, belief))]
 
+    def action_values(self, beliefs, horizon):
+        """[N, X, U]: `lookahead` in every state at once, a level of the tree at a time."""
+        problem, model = self.problem, self.model
+        if horizon == 0:
+            return np.tile(problem.w_nominal * model.nominal.values[:, None], (len(beliefs), 1, 1))
+        chain = np.einsum(
+            "xu,uxz,uzy->xyz", problem.adversary.policy, self.transitions, self.sensor
+        )
+        joint = np.tensordot(beliefs, chain, 1)
+        surprised = joint.sum(axis=2) == 0
+        joint = np.where(surprised[..., None], self.sensor.sum(axis=0).T, joint)
+        posteriors = joint / np.maximum(joint.sum(axis=2, keepdims=True), 1e-300)
+        later = self.action_values(posteriors.reshape(-1, model.n_states), horizon - 1).max(axis=2)
+
+        def expected(values):
+            arrived = np.einsum("uzy,nyz->unz", self.sensor, values)
+            return (arrived @ self.transitions.swapaxes(1, 2)).transpose(1, 2, 0)
+
+        risk = expected(surprised[..., None] + 0 * joint)
+        risk[:, list(model.terminal)] = 0
+        values = problem.w_nominal * model.rewards - problem.surprise_cost * risk
+        values += model.discount * expected(later.reshape(joint.shape))
+        values -= problem.w_detection * (beliefs @ self.exposure.T)[..., None]
+        return np.where((risk == 0) | (risk > 0).all(axis=2, keepdims=True), values, -np.inf)
+
+    def optimal_value(self, obs, horizon):
+        """Below and above it, from `obs` or else from a reset."""
+        problem, model = self.problem, self.model
+        if obs is not None:
+            beliefs, mass = np.array([obs["belief"]]), np.eye(model.n_states)[[obs["x"]]]
+        elif model.sensor_depends_on_action:
+            beliefs, mass = problem.adversary.prior[None], model.start[None]
+        else:
+            joint, mass = (p * self.sensor[0].T for p in (problem.adversary.prior, model.start))
+            joint = np.where(joint.any(axis=1, keepdims=True), joint, self.sensor[0].T)
+            beliefs = joint / np.maximum(joint.sum(axis=1, keepdims=True), 1e-300)
+        value = (mass * self.action_values(beliefs, horizon).max(axis=2)).sum()
+        at_stake = abs(problem.w_detection)
+        if not self.sensor.all():
+            at_stake += 2 * problem.w_nominal * np.abs(model.rewards).max() + problem.surprise_cost
+        slack = model.discount**horizon * at_stake / (1 - model.discount)
+        return value - slack, value + slack
+
     def _stage(self, x, belief, u, w_detection):
-        return self.problem.w_nominal * self.model.rewards[x, u] - w_detection * belief[x]
+        detection = self.exposure[x] @ belief
+        return self.problem.w_nominal * self.model.rewards[x, u] - w_detection * detection

@@ -65,7 +65,7 @@ def _arrays_of(model: Model) -> Arrays:
         "terminal": np.array(model.terminal, np.int64),
     }
     # Names that the sensors make are not saved, since that would list the joint observations.
-    given = model.state_names, model.action_names, model._given_names
+    given = model.state_names, model.action_names, model.given_observation_names
     return arrays | {key: np.array(own) for key, own in zip(_NAMES, given, strict=True) if own}
 
 

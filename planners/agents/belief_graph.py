@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from detenv import checks, probabilities
-from detenv.advice import Advice, Agent
+from detenv.advice import Agent
 from detenv.arrays import Floats, Ints
 from detenv.backend import FLOOR, clock
 from detenv.problem import Problem
@@ -15,10 +15,16 @@ from detenv.progress import progress_bar
 from planners.agents.tabled import TabledPlanner
 from planners.search import graph
 from planners.search.exploration import explore, try_out
-from planners.search.limits import checked_limit, spell
+from planners.search.limits import (
+    MAX_GRAPH_SIZE,
+    checked_limit,
+    fitting_agents,
+    graph_shape,
+    spell,
+    too_large,
+)
 from planners.search.nodes import Nodes
 
-MAX_SIZE = 1e8
 _DEFAULT_NODES, _NODES_PER_OBSERVATION = 2000, 20
 _ROUNDS, _GROWTH = 7, 1.6
 _TRIED_FROM = 0.3  # Smaller graphs than this share of the last are not worth a trial.
@@ -56,7 +62,7 @@ class BeliefGraph(TabledPlanner):
         nodes: int | None = None,
         seconds: float | None = None,
         seed: int = 0,
-        max_size: float = MAX_SIZE,
+        max_size: float = MAX_GRAPH_SIZE,
         progress: bool = False,
     ) -> None:
         super().__init__(problem)
@@ -136,29 +142,22 @@ class BeliefGraph(TabledPlanner):
 
 
 def checked_nodes(
-    problem: Problem, nodes: int | None = None, max_size: float = MAX_SIZE, *, fill: bool = False
+    problem: Problem,
+    nodes: int | None = None,
+    max_size: float = MAX_GRAPH_SIZE,
+    *,
+    fill: bool = False,
 ) -> int:
     """`nodes`, or the default, if the graph fits in `max_size`. To `fill` is to take all room."""
-    model, max_size = problem.model, checked_limit(max_size)
-    # Counted without the joint table, which is slow to build where this refuses.
-    least = n_observations = model.joint.listed_count()
-    if not model.factored:
-        least = int(np.count_nonzero(problem.adversary.tables.restart_scale))
-    per_node = model.n_states * (model.n_actions + 8) + 2 * n_observations
+    max_size, (least, per_node) = checked_limit(max_size), graph_shape(problem)
     if nodes is None:
         wanted = 10**7 if fill else _DEFAULT_NODES + _NODES_PER_OBSERVATION * least
         nodes = int(max(2 * least, min(wanted, max_size / per_node)))
     nodes = checks.integer("nodes (one for each observation, or more)", nodes, least=least)
     if nodes * per_node > max_size:
-        raise checks.TooLargeError(
-            Advice(
-                f"a belief graph of {nodes} nodes on {model.n_states} states holds "
-                f"{spell(nodes * per_node)} numbers, above max_size = {max_size:.2g}: use ",
-                Agent("Lookahead"),
-                " or ",
-                Agent("RecedingHorizon"),
-            )
-        )
+        cause = f"a belief graph of {nodes} nodes on {problem.model.n_states} states holds "
+        cures = [agent for agent in fitting_agents(problem) if agent != Agent("BeliefGraph")]
+        raise too_large(f"{cause}{spell(nodes * per_node)} numbers", max_size, cures)
     return nodes
 
 

@@ -1,6 +1,7 @@
 """Finite-horizon search with feedback."""
 
 import contextlib
+from typing import Any
 
 import numpy as np
 
@@ -49,11 +50,16 @@ class Lookahead(Planner):
         self.w_tail = checks.number("w_tail", w_tail)
         self.threads = checks.integer("threads", threads, least=1)
         self._tree = Tree(problem, w_tail=self.w_tail)
-        self.seconds = None if seconds is None else checks.positive("seconds", seconds)
         self.horizon = None
+        self.seconds = None if seconds is None else checks.positive("seconds", seconds)
         if seconds is None:
             self.horizon = checked_horizon(self._tree, 3 if horizon is None else horizon, max_size)
         self.depth = self.horizon or 0
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "seconds" and value is not None and vars(self).get("horizon") is not None:
+            raise ValueError("seconds counts only with no horizon: set horizon to None first")
+        super().__setattr__(name, value)
 
     def score(self, x: Ints, beliefs: Floats) -> Floats:
         if self.horizon is not None:
@@ -68,7 +74,7 @@ class Lookahead(Planner):
         assert self.seconds is not None
         deadline = clock() + self.seconds
         depth, values = 1, self._tree.action_values(x, belief, 1)
-        with contextlib.suppress(OutOfTimeError):
+        with contextlib.suppress(OutOfTimeError, checks.TooLargeError):
             while depth < MAX_HORIZON:
                 values = self._tree.action_values(
                     x, belief, depth + 1, deadline=deadline, threads=self.threads

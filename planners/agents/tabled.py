@@ -10,7 +10,6 @@ from detenv import checks
 from detenv.arrays import Floats, Ints
 from detenv.problem import Problem
 from planners.agents.saving import SavedPlanner
-from planners.agents.saving import holds_planner as holds_planner
 from planners.kernels.graph import look_up
 from planners.search.graph import detection_values
 from planners.search.tree import Tree

@@ -6,13 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from detenv import checks
-from detenv.advice import Advice, Agent
 from detenv.arrays import Floats, Ints
 from detenv.problem import Problem
 from detenv.progress import progress_bar
 from planners.agents.tabled import TabledPlanner
 from planners.search import graph
-from planners.search.limits import checked_limit, spell
+from planners.search.limits import checked_limit, fitting_agents, spell, too_large
 from planners.search.simplex import Simplex, count_points
 
 MAX_SIZE = 2e8
@@ -119,18 +118,12 @@ def checked_resolution(
         resolution = next(quick, _DEFAULT_RESOLUTIONS[0])
     resolution = checks.integer("resolution", resolution, least=1)
     if size(resolution) > max_size:
-        coarser = "a lower resolution, " if size(_DEFAULT_RESOLUTIONS[0]) <= max_size else ""
-        raise checks.TooLargeError(
-            Advice(
-                f"value iteration on {model.n_states} states at resolution {resolution} needs "
-                f"{spell(count_points(model.n_states, resolution))} grid points and "
-                f"{spell(size(resolution))} operations a sweep, above max_size = {max_size:.2g}: "
-                f"use {coarser}",
-                Agent("BeliefGraph"),
-                ", ",
-                Agent("Lookahead"),
-                " or ",
-                Agent("RecedingHorizon"),
-            )
+        coarser = ["a lower resolution"] * (size(_DEFAULT_RESOLUTIONS[0]) <= max_size)
+        raise too_large(
+            f"value iteration on {model.n_states} states at resolution {resolution} needs "
+            f"{spell(count_points(model.n_states, resolution))} grid points and "
+            f"{spell(size(resolution))} operations a sweep",
+            max_size,
+            [*coarser, *fitting_agents(problem)],
         )
     return resolution

@@ -14,6 +14,7 @@ import numpy as np
 from detenv import probabilities
 from detenv.arrays import Floats, Ints
 from detenv.backend import Packed
+from detenv.checks import TooLargeError
 from detenv.problem import Problem
 from planners.search import blocks
 from planners.search.reach import Reach
@@ -101,8 +102,19 @@ class Tree:
                 total += nodes * (8 * model.n_states + plans * (len(reach.moves.values) + 100))
                 if steps == 1 and self._always_safe:
                     break  # The last step then lists no observations.
-                nodes *= len(reach.step.observations)
-                total += _LISTING_COST * len(reach.filter.sensor.values) * self._lists_locally
+                # Listing is slow, so first see whether one arrival alone gives too many.
+                births = model.joint.outcomes[self._rules.signal[reach.arrivals]].max()
+                is_last = steps == 1 + (shortcut and horizon > 1)
+                per_birth = _LISTING_COST if is_last else 8 * model.n_states * nodes
+                if not model.factored or total + births * per_birth <= limit:
+                    try:
+                        births = len(reach.step.observations)
+                    except TooLargeError:
+                        return math.inf
+                    total += _LISTING_COST * len(reach.filter.sensor.values) * self._lists_locally
+                elif is_last:
+                    total += births * per_birth
+                nodes *= births
                 if total + nodes * model.n_states <= limit:
                     reach = reach.next
         return float(total)

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from detenv import checks
 from detenv.arrays import Floats, Ints
 from detenv.backend import Forecast, Packed, Rules, Weights, alarms_of, clock, forecast_of
 from planners.search import blocks
@@ -60,7 +61,7 @@ class Walk:
         key = steps, weights, self.safe, self.shortcut
         subtree: Subtree | None = reach.subtrees.get(key)
         if subtree is None:
-            is_last = steps == 1 + self.shortcut
+            is_last = checks.integer("horizon", steps, least=1) == 1 + self.shortcut
             below = None if is_last else self._subtree(reach.next, steps - 1, self.weights)
             subtree = reach.subtrees[key] = Subtree(
                 self.rules,

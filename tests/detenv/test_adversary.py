@@ -89,3 +89,32 @@ def test_a_float32_belief_is_renormalised():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         call(tripwire())
+
+
+class Forgetful(detenv.Adversary):
+    def __init__(self, model, rate):
+        super().__init__(model)
+        self.rate = rate
+
+    def update(self, belief, y):
+        return (1 - self.rate) * super().update(belief, y) + self.rate * self.prior
+
+
+def test_a_filter_that_would_not_be_run_is_refused():
+    model = detenv.load("three-state").model
+    with pytest.raises(ValueError, match=r"Forgetful overrides update.*audit="):
+        detenv.Problem(model, adversary=Forgetful(model, 0.1))
+
+
+def test_a_subclass_keeps_its_own_settings_but_is_immutable_too():
+    adversary = Forgetful(detenv.load("three-state").model, 0.1)
+    assert adversary.rate == 0.1
+    for name in ("rate", "temperature", "policy"):
+        with pytest.raises(AttributeError, match="immutable"):
+            setattr(adversary, name, 1)
+
+
+@pytest.mark.parametrize("method", ["detection", "action_mask"])
+def test_a_rule_that_would_not_be_run_is_refused(method):
+    with pytest.raises(ValueError, match=f"Mine overrides Problem.{method}"):
+        type("Mine", (detenv.Problem,), {method: None})(detenv.load("three-state").model)

@@ -134,3 +134,14 @@ def test_a_huge_sparse_model_is_never_made_dense():
     model = detenv.Model([ahead], sparse.eye_array(n), np.full((n, 1), -1), 0.5, terminal=[n - 1])
     assert model.nominal.values[[0, -3, -1]] == pytest.approx([-2, -1.5, 0])
     assert detenv.Adversary(model).update(model.start, 7)[7] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("argument", ["transitions", "sensor", "sensors", "exposure", "policy"])
+@pytest.mark.parametrize("kind", [sparse.csr_array, sparse.csc_array, sparse.csr_matrix])
+@pytest.mark.parametrize("indices", [[1, 2], [0, 10**9], [-1, 0]])
+def test_sparse_indices_out_of_range_are_refused(argument, kind, indices):
+    wrong = kind(([1.0, 1.0], indices, [0, 1, 2]), shape=(2, 2))
+    model = detenv.Model([np.eye(2)] * 2, np.eye(2), np.zeros((2, 2)), 0.9)
+    given = {argument: [wrong] * 2 if argument in ("transitions", "sensors") else wrong}
+    with pytest.raises(ValueError, match=f"{argument}.* indices out of range"):
+        detenv.load(model, **given)

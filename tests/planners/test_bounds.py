@@ -1,19 +1,54 @@
+import os
+import time
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 
 import detenv
 import planners
-from tests.reference import THREE_STATE_BOUNDS
-from tests.strategies import problems, random_observation, seeds, tripwire
+from tests.reference import THREE_STATE_BOUNDS, Reference
+from tests.strategies import problems, random_observation, random_problem, seeds, tripwire
+
+RANDOM_MODELS = int(os.environ.get("DETENV_RANDOM_MODELS", 60))
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _compiled():
-    """Compile first, so that the short budgets below go to the search."""
-    for problem in (detenv.load("radar-grid"), tripwire()):
-        for _ in range(3):
-            planners.bounds(problem, seconds=0.1)
+@pytest.fixture(autouse=True)
+def _budgets_in_processor_time(monkeypatch):
+    """On a busy machine the search then goes just as deep."""
+    monkeypatch.setattr(
+        "detenv.kernels.compiler.time", SimpleNamespace(perf_counter=time.process_time)
+    )
+
+
+def test_they_hold_the_value_of_a_ring_too_large_for_hulls():
+    p, stay = np.linspace(0.3, 0.7, 33), np.eye(33)
+    model = detenv.Model(
+        [np.roll(stay, 1, axis=1)], np.stack([p, 1 - p], 1), np.zeros((33, 1)), 0.5, start=stay[0]
+    )
+    problem = detenv.load(model, prior=np.full(33, 1 / 33), w_nominal=0, w_detection=1)
+    lower, upper = planners.bounds(problem, seconds=0.3)
+    assert -0.079 < lower <= -0.07757
+    assert -0.07759 <= upper < -0.076
+
+
+@pytest.mark.parametrize("seed", range(RANDOM_MODELS))
+def test_they_hold_the_brute_force_value_on_models_of_2_to_80_states(seed):
+    rng = np.random.default_rng([seed, 1])
+    problem = random_problem(
+        seed,
+        n_states=rng.integers(2, 81),
+        discount=0.25,
+        exposures=True,
+        dense_sensor=seed % 3 == 0,
+    )
+    obs = random_observation(rng, problem) if seed % 2 else None
+    least, most = Reference(problem).optimal_value(obs, 6)
+    for seconds in (1e-9, 0.03):
+        lower, upper = planners.bounds(problem, obs, seconds=seconds)
+        assert lower <= most
+        assert upper >= least
 
 
 @pytest.mark.parametrize("known", THREE_STATE_BOUNDS)
@@ -27,7 +62,7 @@ def test_they_never_contradict_independent_bounds(known):
         assert upper >= known["lower"][x]
 
 
-@given(problems(discount=0.4), seeds)
+@given(problems(discount=0.4, exposures=True), seeds)
 @settings(max_examples=150)
 def test_they_contain_the_value_that_a_deep_search_finds(problem, seed):
     obs, horizon = random_observation(np.random.default_rng(seed), problem), 7
@@ -39,7 +74,7 @@ def test_they_contain_the_value_that_a_deep_search_finds(problem, seed):
         assert lower - slack <= value <= upper + slack
 
 
-@given(problems(most_states=4, discount=0.8))
+@given(problems(most_states=4, discount=0.8, exposures=True))
 @settings(max_examples=25)
 def test_no_planner_beats_the_upper_bound_and_the_best_meets_the_lower(problem):
     lower, upper = planners.bounds(problem, seconds=0.05)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 
 import detenv
 from tests.reference import Reference
-from tests.strategies import problems, seeds, tripwire
+from tests.strategies import problems, random_problem, seeds, tripwire
 
 
 def make(problem, **options):
@@ -25,11 +25,22 @@ def trajectory(env, seed, steps=30):
         obs = env.reset()[0] if result[2] or result[3] else result[0]
 
 
-@given(problems(), seeds)
+@given(problems(exposures=True), seeds)
 def test_every_step_follows_the_rules(problem, seed):
+    check_the_rules(problem, seed)
+
+
+@pytest.mark.parametrize("n_states", [80, 512, 513])
+def test_so_does_every_step_of_a_large_model(n_states):
+    """Above 512 states the filter keeps to each belief's support."""
+    for seed in range(8):
+        check_the_rules(random_problem(seed, n_states=n_states, exposures=True), seed, steps=5)
+
+
+def check_the_rules(problem, seed, steps=30):
     reference, model = Reference(problem), problem.model
     for obs, u, (after, reward, terminated, _, info) in trajectory(
-        make(problem, on_prohibited="allow"), seed
+        make(problem, on_prohibited="allow"), seed, steps
     ):
         x, charged = obs["x"], obs["x"] not in model.terminal
         posterior, surprised = reference.update(obs["belief"], info["y"])
@@ -37,7 +48,7 @@ def test_every_step_follows_the_rules(problem, seed):
         np.testing.assert_allclose(after["belief"], posterior, rtol=1e-12)
         assert info["action_mask"].tolist() == reference.mask(**after)
         assert info["surprised"] == (surprised and charged)
-        assert info["detection"] == charged * obs["belief"][x]
+        assert info["detection"] == pytest.approx(reference.exposure[x] @ obs["belief"], 1e-12)
         assert info["nominal_reward"] == model.rewards[x, u]
         assert terminated == (after["x"] in model.terminal)
         assert reward == pytest.approx(

@@ -1,13 +1,15 @@
 import pickle
 import re
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given, settings
 
 import detenv
 import planners
-from tests.strategies import problems, random_observation, seeds, tripwire
+from tests.reference import Reference
+from tests.strategies import problems, random_observation, random_problem, seeds, tripwire
 
 EVERY_PLANNER = {
     "nominal": planners.Nominal,
@@ -95,3 +97,58 @@ def test_returns_agree_with_an_independent_simulation(world, name, expected, std
         EVERY_PLANNER[name](problem), problem, episodes=4000
     ).discounted_return
     assert abs(found.mean - expected) < 3 * np.hypot(found.stderr, stderr)
+
+
+@each_planner
+@pytest.mark.parametrize("method", ["score", "decide"])
+def test_any_kind_of_array_is_converted_or_refused(build, method):
+    call = getattr(build(detenv.load("three-state")), method)
+    beliefs = np.array([[1.0, 0, 0], [0, 0, 1]])
+    expected = call(np.array([0, 2]), beliefs)
+    for given_beliefs in (*map(beliefs.astype, (int, "f4", ">f8", bool)), beliefs.copy("F")):
+        for x in ([0, 2], np.array([0, 2], np.int8), np.array([0, 1, 2])[::2]):
+            np.testing.assert_array_equal(call(x, given_beliefs), expected)
+    for x, wrong, cause in [
+        ([0, 2], beliefs[:, :2].copy(), "must have shape"),
+        ([0], beliefs, "must have shape"),
+        ([0, 3], beliefs, r"x\[1\] must be in 0..2"),
+        ([0, -1], beliefs, r"x\[1\] must be in 0..2"),
+        ([0.0, 2.0], beliefs, "integers"),
+        ([0, 2], 2 * beliefs, "sums to 2"),
+        ([0, 2], beliefs * np.nan, "NaN"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            call(np.array(x), wrong)
+
+
+@pytest.mark.parametrize(
+    ("values", "cause"),
+    [
+        ([[np.nan, 0]], "NaN"),
+        ([[0, np.inf]], "plus infinity"),
+        ([0, 1], r"must return \[B, U\]"),
+        ([[0, 1, 2]], r"must return \[B, U\]"),
+        ([["a", "b"]], "the result of score"),
+    ],
+)
+def test_a_score_that_is_no_table_of_values_is_an_error(values, cause):
+    class Mine(planners.Planner):
+        def score(self, x, beliefs):
+            return np.array(values)
+
+    agent = Mine(detenv.load("three-state"))
+    for method in (agent.act, agent.action_values, agent.predict):
+        with pytest.raises(ValueError, match=cause):
+            method({"x": 0, "belief": [1, 0, 0]})
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_tabled_planners_come_near_the_brute_force_values(seed):
+    problem = random_problem(seed, most_states=4, dense_sensor=True, discount=0.4, exposures=True)
+    obs, _ = gym.make("detenv/Custom-v0", problem=problem).reset(seed=seed)
+    expected = Reference(problem).action_values(obs["belief"][None], 8)[0, obs["x"]]
+    for agent in (
+        planners.ValueIteration(problem, resolution=30),
+        planners.BeliefGraph(problem, nodes=300),
+    ):
+        np.testing.assert_allclose(agent.action_values(obs), expected, rtol=0, atol=0.01)

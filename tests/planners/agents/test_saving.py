@@ -43,6 +43,42 @@ def test_another_problem_is_refused(change):
         ValueIteration.load(DATA / "value_iteration_v1.npz", detenv.load(PROBLEM, **change))
 
 
+def test_a_version_2_file_opens():
+    agent = BeliefGraph.load(DATA / "belief_graph_v2.npz", detenv.load(PROBLEM, secrets=[[0, 1]]))
+    np.testing.assert_allclose(
+        agent.action_values(OBS), [0.322670722499, 0.363470246904], rtol=0, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    ("solved", "other"),
+    [
+        ({"temperature": 0}, {"temperature": 0.001}),
+        ({"prior": [1, 0, 0]}, {"prior": [1, 1e-60, 0]}),
+        ({"prior": [1, 1e-80, 0]}, {"prior": [1, 1e-60, 0]}),
+        ({}, {"secrets": [[0, 1]]}),
+        ({"secrets": [[0, 2]]}, {"secrets": [[0, 1]]}),
+        ({"exposure": np.eye(3) / 2}, {"exposure": np.eye(3) / 3}),
+    ],
+)
+def test_tiny_probabilities_and_exposures_tell_problems_apart(solved, other, tmp_path):
+    ValueIteration(detenv.load(PROBLEM, **solved), resolution=2).save(path := tmp_path / "a.npz")
+    assert ValueIteration.load(path, detenv.load(PROBLEM, **solved)).resolution == 2
+    with pytest.raises(detenv.FileError, match="solved for a different problem"):
+        ValueIteration.load(path, detenv.load(PROBLEM, **other))
+
+
+@pytest.mark.parametrize("kind", KINDS.values())
+def test_a_subclass_loads_its_own_file(kind, tmp_path):
+    class Mine(kind):
+        pass
+
+    (agent := Mine(PROBLEM)).save(tmp_path / "agent.npz")
+    loaded = Mine.load(tmp_path / "agent.npz", PROBLEM)
+    assert type(loaded) is Mine
+    np.testing.assert_array_equal(loaded.action_values(OBS), agent.action_values(OBS))
+
+
 def test_another_planner_is_refused():
     with pytest.raises(detenv.FileError, match="holds a ValueIteration, not a BeliefGraph"):
         BeliefGraph.load(DATA / "value_iteration_v1.npz", PROBLEM)
@@ -66,6 +102,6 @@ def test_the_command_saves_and_loads(cli, tmp_path):
     loaded = json.loads(cli(*run, "--agent", path).out)
     assert loaded["discounted_return"] == solved["discounted_return"]
     assert (
-        "only value-iteration and belief-graph"
+        "only planners that are solved in advance"
         in cli(*run, "--agent", "nominal", "--save", path).err
     )

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import detenv
 from planners import Lookahead, Nominal, RecedingHorizon
 from tests.reference import CASES, Reference, problem_of
-from tests.strategies import problems, random_observation, seeds, tripwire
+from tests.strategies import problems, random_observation, random_problem, seeds, tripwire
 
 SEARCHES = {"receding_horizon": RecedingHorizon, "lookahead": Lookahead}
 each_search = pytest.mark.parametrize("search", SEARCHES)
@@ -29,7 +29,7 @@ def test_action_values_match_the_reference_cases(search, case):
 
 
 @each_search
-@given(problems(most_states=4), seeds, st.integers(1, 3), st.sampled_from([0, 0.4]))
+@given(problems(most_states=4, exposures=True), seeds, st.integers(1, 3), st.sampled_from([0, 0.4]))
 def test_the_fast_search_equals_the_enumeration(search, problem, seed, horizon, w_tail):
     obs = random_observation(np.random.default_rng(seed), problem)
     expected = getattr(Reference(problem), search)(**obs, horizon=horizon, w_tail=w_tail)
@@ -37,8 +37,29 @@ def test_the_fast_search_equals_the_enumeration(search, problem, seed, horizon, 
     np.testing.assert_allclose(values, expected, rtol=0, atol=1e-10)
 
 
+@pytest.mark.parametrize("n_states", [7, 40, 300, 2100])
+def test_on_larger_models_too(n_states):
+    """Blocks narrow as the states grow, and the search leaves its compiled levels sooner."""
+    for seed in range(12 if n_states < 1000 else 2):
+        problem = random_problem(
+            seed, n_states=n_states, exposures=True, dense_sensor=seed % 3 == 0
+        )
+        obs, reference = (
+            random_observation(np.random.default_rng(seed), problem),
+            Reference(problem),
+        )
+        horizon = 6 if n_states < 1000 else 4
+        expected = reference.action_values(obs["belief"][None], horizon)[0, obs["x"]]
+        values = Lookahead(problem, horizon=horizon).action_values(obs)
+        np.testing.assert_allclose(values, expected, rtol=0, atol=1e-10)
+        if n_states < 100:
+            expected = reference.receding_horizon(**obs, horizon=2, w_tail=0)
+            values = RecedingHorizon(problem, horizon=2).action_values(obs)
+            np.testing.assert_allclose(values, expected, rtol=0, atol=1e-10)
+
+
 @each_search
-@given(problems(), seeds)
+@given(problems(exposures=True), seeds)
 @settings(max_examples=30)
 def test_values_do_not_depend_on_how_the_tree_is_cut_into_blocks(search, problem, seed):
     rng, agent = np.random.default_rng(seed), SEARCHES[search](problem, horizon=5)
@@ -67,7 +88,7 @@ def test_without_detection_one_step_gives_the_nominal_values(problem, seed):
 
 def test_with_every_sequence_ruled_out_it_acts_as_lookahead():
     stuck = 0
-    for case in CASES:
+    for case in (case for case in CASES if "exposure" not in case):
         problem = problem_of(case)
         for query in case["queries"]:
             if all(value is None for value in query["receding_horizon"]):
@@ -105,6 +126,19 @@ def test_threads_change_no_value(search):
     obs = random_observation(np.random.default_rng(0), problem)
     values = [SEARCHES[search](problem, horizon=6, threads=n).action_values(obs) for n in (1, 3)]
     np.testing.assert_array_equal(*values)
+
+
+def test_settings_that_are_assigned_are_honoured_or_refused():
+    problem = detenv.load("three-state")
+    agent, obs = Lookahead(problem), {"x": 0, "belief": [0.2, 0.3, 0.5]}
+    agent.horizon = 5
+    assert (agent.action_values(obs) == Lookahead(problem, horizon=5).action_values(obs)).all()
+    for name, value in [("w_tail", 1.0), ("problem", tripwire()), ("seconds", 1.0)]:
+        with pytest.raises((AttributeError, ValueError), match=name):
+            setattr(agent, name, value)
+    agent.horizon = 0
+    with pytest.raises(ValueError, match="horizon must be at least 1"):
+        agent.act(obs)
 
 
 def test_the_limit_can_be_raised():
