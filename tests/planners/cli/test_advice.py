@@ -17,10 +17,13 @@ FILES = {
         ("bare.map --scen-row 0", "pass --scen too"),
         ("bare.scen", "pass this one as --scen"),
         ("endless.POMDP", "pass --discount 0.99"),
-        ("radar-grid --agent value-iteration", "use belief-graph, lookahead or receding-horizon"),
+        (
+            "radar-grid --agent value-iteration",
+            "use belief-graph, lookahead, receding-horizon or risk-map",
+        ),
         ("three-state --radius 1", "give --secret PLACES or"),
         ("three-state --agent saved.npz --horizon 2", "--horizon cannot change saved.npz"),
-        ("radar-grid --horizon 30", "lookahead:seconds=0.1, or belief-graph"),
+        ("radar-grid --horizon 30", "lookahead:seconds=0.1, belief-graph or risk-map"),
         ("Lookahead/discount=1.toml", "Lookahead/discount=1.toml: no such file"),
     ],
 )
