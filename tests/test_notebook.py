@@ -14,7 +14,6 @@ CELLS = {
 import sys
 sys.path.insert(0, {str(Path(__file__).parents[1])!r})
 import detenv, planners
-from detenv.drawing.chart import plot_map
 problem = detenv.load("three-state")
 agent = planners.Lookahead(problem, horizon=2)
 few = dict(episodes=4, steps=5)
@@ -24,7 +23,7 @@ few = dict(episodes=4, steps=5)
     "comparison": "(compared := planners.compare({'<b>mine</b>': agent}, problem, **few))",
     "recording": "planners.record(agent, problem, **few)",
     "plot": "compared.plot()",
-    "map": "plot_map(detenv.load('corridors'))",
+    "map": "detenv.plot_map(detenv.load('corridors'))",
     "pyplot": "from matplotlib import pyplot; pyplot.close(pyplot.figure())",
     "plot after pyplot": "compared.plot()",
 }

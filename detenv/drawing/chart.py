@@ -98,17 +98,8 @@ def grid_of(problem: Problem) -> Grid:
 
 
 def nominal_route(problem: Problem) -> list[list[int]]:
-    """The nominal policy's likeliest step after step, from each start, until it ends or repeats."""
-    model, routes = problem.model, []
-    for x in np.flatnonzero(model.start).tolist():
-        visited: dict[int, None] = {}
-        while x not in visited:
-            visited[x] = None
-            moves = model.transitions[model.nominal.policy[x]]
-            row = slice(*moves.indptr[x : x + 2])
-            x = int(moves.indices[row][moves.data[row].argmax()])
-        routes.append(list(visited))
-    return routes
+    """The nominal policy's likeliest way from each start, as the episodes of a route."""
+    return [problem.model.nominal_route(x) for x in np.flatnonzero(problem.model.start).tolist()]
 
 
 def _new_axes(window: Window) -> tuple[Axes, float, float]:

@@ -208,3 +208,12 @@ def test_a_search_that_does_not_fit_says_which_horizon_would():
     make_agent(f"lookahead:horizon={deepest}", problem)
     with pytest.raises(detenv.TooLargeError):
         make_agent(f"lookahead:horizon={deepest + 1}", problem)
+
+
+def test_a_search_is_not_said_to_fit_if_it_would_give_up_on_the_way():
+    radars = [(k % 2, 25 + k // 2) for k in range(12)]
+    model = detenv.grid_world("S" + "." * 38 + "T\n" + "." * 40, radars=radars, reach=5)
+    facts = describe(detenv.load(model))
+    assert not facts.planners["lookahead"].fits
+    assert facts.planners["risk-map"].fits
+    assert facts.default_planner == "risk-map"
