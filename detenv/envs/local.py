@@ -28,6 +28,8 @@ _WALLS, _TERRAIN, _COVERAGE, _SLOPE, _BELIEF, _COARSE, _OF_STATE = (k * _AREA fo
 _DETECTIONS = _OF_STATE + 7 + len(MOVES)
 _OF_BELIEF = _DETECTIONS + len(MOVES)
 _SIZE = _OF_BELIEF + 6
+ADVANTAGES = range(_DETECTIONS - len(MOVES), _DETECTIONS)
+"""Where an observation holds each action's nominal value less the best."""
 
 _STEPS = tuple(MOVES.values())
 _NEAR = 4.0  # The offset, in cells or steps, that is squashed to a half.

@@ -43,7 +43,8 @@ def train(
         steps: the most steps in an episode; by default as for `evaluate`.
         num_envs: how many copies of the env to step together.
         shaping: shape the rewards by the nominal values, which leaves the optimal policy as it is.
-            Use it where random exploration seldom reaches the target.
+            Use it where random exploration seldom reaches the target. On local observations, it
+            also starts an actor near the nominal policy.
         observation: "dict", "flat" or "local", as for the env. Use "local" on a large map.
         callback: a Stable-Baselines3 callback, or a list of them.
         hyperparameters: keywords of the algorithm's class. `gamma` is the problem's discount.
@@ -89,7 +90,7 @@ def new_model(
 
     from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 
-    from planners.rl.shaping import NominalShaping
+    from planners.rl.shaping import NominalShaping, start_from_nominal
     from planners.rl.vec_env import NativeVecEnv
 
     env: VecEnv = VecMonitor(
@@ -108,6 +109,8 @@ def new_model(
         if not hyperparameters:
             raise
         raise ValueError(f"{algorithm.name} refuses {hyperparameters}: {error}") from error
+    if shaping and observation == "local":
+        start_from_nominal(untrained.policy)
     # Copy i would get seed + i, so that neighbouring seeds shared nearly all their streams.
     env.seed(seed * num_envs)
     return untrained

@@ -14,6 +14,7 @@ from stable_baselines3.common.callbacks import ConvertCallback
 
 import detenv
 import planners
+from planners.rl.training import new_model
 from tests.env_cases import ENVS, ring
 
 CLASSES = {"ppo": PPO, "maskable-ppo": MaskablePPO, "a2c": A2C, "dqn": DQN}
@@ -123,6 +124,27 @@ def test_shaping_shifts_each_return_by_the_potentials_at_its_ends():
         assert shaped_info["episode"]["r"] == info["episode"]["r"]
         ends.add(info["TimeLimit.truncated"])
     assert ends == {False, True}
+
+
+@pytest.mark.parametrize(
+    ("algo", "shaping", "layers", "leans"),
+    [
+        ("ppo", True, [64, 64], True),
+        ("maskable-ppo", True, [8, 8, 8], True),
+        ("a2c", True, [], True),
+        ("ppo", True, [4], False),
+        ("dqn", True, [8], False),
+        ("ppo", False, [64, 64], False),
+    ],
+)
+def test_a_shaped_local_actor_starts_as_the_nominal_agent(algo, shaping, layers, leans):
+    problem, network = detenv.load("corridors"), {"net_arch": layers}
+    model = new_model(problem, algo, observation="local", shaping=shaping, policy_kwargs=network)
+    ours, nominal = (
+        planners.evaluate(agent, problem, episodes=5, steps=30).returns
+        for agent in (model, planners.Nominal(problem))
+    )
+    assert np.allclose(ours, nominal) == leans
 
 
 def test_keywords_override_the_defaults():
