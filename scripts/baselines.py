@@ -27,6 +27,7 @@ ROW = "{:<12} {:<13} {:>4} {:>10} {:>12} {:>18}"
 print(ROW.format("world", "algorithm", "seed", "timesteps", "CPU seconds", "discounted return"))
 for world, algo, seed in itertools.product(args.worlds, args.algos, args.seeds):
     problem = detenv.load(world)
+    planners.train(problem, algo=algo, timesteps=1)  # Imports torch and compiles the kernels.
     started = time.process_time()
     model = planners.train(
         problem, algo=algo, timesteps=args.timesteps, seed=seed, shaping=args.shaping, progress=True
