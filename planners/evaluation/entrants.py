@@ -9,28 +9,37 @@ from typing import Any
 
 from detenv import checks
 from detenv.problem import Problem
+from planners.agents.nominal import Nominal
 from planners.catalog import Recipe, fits, fitting_planner, is_saved, name_of, resolve
 from planners.evaluation.engine import Job
+from planners.evaluation.episodes import record_episodes
 from planners.evaluation.trial import Trial
 from planners.search.tree import Tree
 
 _QUICK_SEARCH = 2000
 """Operations per decision and state: a search that costs a few hundred updates of the belief."""
+_SAMPLED_STATES = 16
 
 
 def default_agents(problem: Problem, rank_by: str = "adversary") -> list[str]:
     """The nominal agent, the searches as deep as is quick, and any solver that is quick."""
-    specs, n_states = ["nominal"], problem.model.n_states
+    specs = ["nominal"]
     if fits("lookahead:horizon=2", problem):
-        tree = Tree(problem)
-        sizes = [tree.size(x, 3) for x in range(0, n_states, max(1, n_states // 8))]
-        depth = "" if fmean(sizes) <= _QUICK_SEARCH * n_states else ":horizon=2"
+        depth = "" if _is_quick(problem, horizon=3) else ":horizon=2"
         specs += [f"receding-horizon{depth}", f"lookahead{depth}"]
     fitting = fitting_planner(problem)
     if not fitting.startswith("lookahead"):
         specs += [fitting, *["belief-graph"] * (fitting == "value-iteration")]
     specs += ["covert"] * (rank_by == "informed")
     return [spec for spec in dict.fromkeys(specs) if fits(spec, problem)]
+
+
+def _is_quick(problem: Problem, horizon: int) -> bool:
+    """Judged along a nominal episode, since sensors may crowd a small part of a map."""
+    [episode] = record_episodes(Nominal(problem), problem, episodes=1, steps=None, seed=0)
+    tree, most = Tree(problem), _QUICK_SEARCH * problem.model.n_states
+    states = episode.states[: -1 : max(1, len(episode.states) // _SAMPLED_STATES)]
+    return fmean(tree.size(x, horizon, limit=most * len(states)) for x in states) <= most
 
 
 def named(agents: Any) -> dict[str, list[Any]]:

@@ -96,7 +96,7 @@ def test_a_learner_is_trained_over_seeds(problem):
     assert learner.difference_from_best.stderr > stats.sem(learner.seed_returns)
     assert f"{min(learner.seed_returns):.3f}" in row(str(result), "worst seed")
     assert [run["timesteps"] for run in result.summary()["agents"][1]["runs"]] == [64, 64]
-    assert "one training seed" in [text.get_text() for text in result.plot().legends[0].texts]
+    assert "one seed" in [text.get_text() for text in result.plot().legends[0].texts]
 
 
 def test_a_saved_model_plays_on_its_problem_and_is_refused_on_another(
@@ -221,6 +221,11 @@ def test_by_default_a_search_that_branches_widely_is_shallower():
     problem = detenv.Problem(detenv.Model(transitions, sensor, np.zeros((6, 2)), 0.9))
     searches = ["receding-horizon:horizon=2", "lookahead:horizon=2"]
     assert entrants.default_agents(problem) == ["nominal", *searches, "belief-graph"]
+
+
+def test_by_default_a_search_is_shallower_where_sensors_crowd_the_route():
+    searches = ["receding-horizon:horizon=2", "lookahead:horizon=2"]
+    assert entrants.default_agents(detenv.load("floor")) == ["nominal", *searches, "risk-map"]
 
 
 def test_a_saved_planner_plays_on_its_problem_and_is_refused_on_another(problem, tmp_path):
