@@ -161,7 +161,8 @@ class DetectionVectorEnv(Settings, VectorEnv[Any, Any, Any]):
     def action_masks(self) -> Bools:
         """[num_envs, U], True for the actions allowed now."""
         self._require_reset()
-        return self._cohorts.masks()
+        masks: Bools = self._cohorts.masks()
+        return masks
 
     def potentials(self) -> tuple[Floats, Floats]:
         """Internal, for shaping: w_nominal * V(x) now, and just before the latest autoreset."""
@@ -198,7 +199,7 @@ class DetectionVectorEnv(Settings, VectorEnv[Any, Any, Any]):
         self._deadlines[chosen] = _NEVER if self._limit is None else self._clock + self._limit
 
     def _info(self, present: Bools) -> Arrays:
-        info = self._cohorts.infos()
+        info: Arrays = self._cohorts.infos()
         for companion in _companions(*info):
             info[companion] = present.copy()
         return info

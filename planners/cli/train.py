@@ -86,7 +86,7 @@ def train(
         _affordable_trial(problem, entries * timesteps, episodes, steps, seed)
         for entries in (_CURVE_ENTRIES_PER_TIMESTEP, _FINAL_ENTRIES_PER_TIMESTEP)
     )
-    settings = _hyperparameters(param or []) | {"observation": observation}
+    settings: dict[str, Any] = _hyperparameters(param or []) | {"observation": observation}
     untrained = partial(new_model, problem, algo, seed=seed, steps=steps, shaping=shaping)
     untrained(**settings)  # Only to check them: loading a rival may reseed torch.
     rivals, rivals_seconds = _score_rivals(against, problem, trial)

@@ -117,7 +117,8 @@ def _encoding_of(model: Any, problem: Problem) -> tuple[Encoding, int]:
             f"this one's observations, alone or stacked; {_OWN_FUNCTION}"
         )
     encoding = ENCODINGS[kind](problem)
-    given, frame = (own["belief"] if kind == "dict" else own for own in (space, encoding.space))
+    both: list[Any] = [space, encoding.space]
+    given, frame = (own["belief"] if kind == "dict" else own for own in both)
     frames, left_over = divmod(math.prod(given.shape), frame.shape[0])
     shapes = [(frames, *frame.shape), frame.shape if kind == "dict" else (frames * frame.shape[0],)]
     n_actions = getattr(model.action_space, "n", None)

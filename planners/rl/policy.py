@@ -56,8 +56,8 @@ class _ModelPolicy(Policy):
 
         explores = not self._deterministic and hasattr(self._model, "exploration_rate")
         greedy = self._deterministic or explores
-        actions, state, *_ = *self._model.predict(observation, deterministic=greedy, **extra), None
-        if state is not None:
+        actions, *rest = self._model.predict(observation, deterministic=greedy, **extra)
+        if rest and rest[0] is not None:
             raise ValueError(
                 "this agent's predict returns a state, whose layout is unknown: carry it in a "
                 "function, and pass planners.batched(function)"

@@ -50,8 +50,8 @@ def train(
         hyperparameters: keywords of the algorithm's class. `gamma` is the problem's discount.
     """
     timesteps = training_length(problem, algo, timesteps)
-    of_env = {"steps": steps, "num_envs": num_envs, "shaping": shaping, "observation": observation}
-    model = new_model(problem, algo, seed=seed, **of_env | hyperparameters)
+    hyperparameters.update(steps=steps, num_envs=num_envs, shaping=shaping, observation=observation)
+    model = new_model(problem, algo, seed=seed, **hyperparameters)
     learn(model, timesteps, progress=progress, callback=callback)
     return model
 
