@@ -22,6 +22,7 @@ _LEVEL_EPISODES, _LEVEL_MOVES = 24, 100_000  # Levels need many episodes, and so
 _LEVELS_FROM = 1 / 3  # Of the rounds. The earlier ones find the route.
 _FINALISTS = 4
 _TRIAL_ROUNDS = 4  # A trial has as many episodes as so many rounds.
+_HORIZONS = 7  # After this many times 1 / (1 - discount) steps, a thousandth of the weight is left.
 _SURVEY_SHARE = 0.6  # Of the time.
 
 
@@ -91,7 +92,8 @@ def play(
     watch: Callable[[Ints, Batch, Outcome | None], None] = lambda *_: None,
 ) -> Floats:
     """The discounted returns of some episodes. `watch` is called as `Survey.watch` is."""
-    problem, steps = plan.problem, default_steps(plan.problem)
+    problem = plan.problem
+    steps = min(default_steps(problem), math.ceil(_HORIZONS / (1 - problem.model.discount)))
     copies = Copies(problem, episodes, Streams.independent(generator, episodes))
     copies.reset()
     running = np.arange(episodes, dtype=np.uint32)
