@@ -242,11 +242,12 @@ def fitting_planner(problem: Problem) -> str:
     """The planner to use when the user names none: the best that is ready in seconds."""
     model = problem.model
     few_observations = model.n_observations is not None and model.n_observations <= 100
+    most_for_a_graph = 1000 if model.grid is None else 500  # On a map, a risk map then does better.
     candidates = {
         "value-iteration": model.n_states <= 4
         and problem.tables.unsurprisable
         and few_observations,
-        "belief-graph": model.n_states <= 1000 and model.discount <= 0.999,
+        "belief-graph": model.n_states <= most_for_a_graph and model.discount <= 0.999,
         # It is for trips, and for what no search can list. At this size it takes a minute or two.
         "risk-map": model.n_states <= 250_000
         and (bool(model.terminal) or model.n_observations is None),

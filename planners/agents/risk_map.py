@@ -30,7 +30,8 @@ class RiskMap(SavedPlanner):
     action. Its values are estimates, not bounds.
 
     Args:
-        rounds: how many plans to make; 24 unless `seconds` is given.
+        rounds: how many plans to make. Unless `seconds` is given, 24, or down to 8 above 100,000
+            states.
         seconds: prepare for at most about this long, and up to `rounds` if that is given too. The
             result then depends on the machine's speed.
         horizon: the deepest search to try, counted as `Lookahead`'s; 1 is none. By default up to

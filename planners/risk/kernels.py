@@ -23,6 +23,7 @@ from detenv.backend import (
 )
 
 _FAINT = 0.02  # An arrival this unlikely, beside the likeliest, gets no credit.
+_NEGLIGIBLE = 1e-12
 
 
 class Edges(NamedTuple):
@@ -40,7 +41,7 @@ class Tally(NamedTuple):
 
 
 class Shadows(NamedTuple):
-    """The first sizes[i] entries of row i are ego i and its shadows."""
+    """The first sizes[i] entries of row i are ego i's shadows, and last the ego itself."""
 
     states: Index2D
     levels: Index2D
@@ -112,8 +113,12 @@ def credit(
 @kernel
 def _detection(exposure: Exposure, x: int, below: Float1D) -> float:
     """From the belief's running sum, so a span costs the same however long it is."""
-    total = 0.0
-    for k in entries(exposure.spans, exposure.row[x]):
+    total, spans = 0.0, entries(exposure.spans, exposure.row[x])
+    if len(spans) > 2:  # Most shadows are far from all belief, as the outermost spans can tell.
+        first, last = span(exposure, x, spans.start), span(exposure, x, spans.stop - 1)
+        if below[last.stop] - below[first.start] < _NEGLIGIBLE:
+            return 0.0
+    for k in spans:
         states = span(exposure, x, k)
         total += exposure.spans.values[k] * (below[states.stop] - below[states.start])
     return total

@@ -11,7 +11,7 @@ from planners.search.reach import Reach
 
 MAX_SIZE = 1e8
 """Operations per decision: a tenth of a second, and a trial makes thousands of decisions."""
-_ROUNDS = 24
+_LEAST_ROUNDS, _MOST_ROUNDS, _ROUNDS_BY_STATES = 8, 24, 2_400_000
 _DEFAULT_HORIZON, _DEFAULT_SIZE = 3, 1e6
 
 
@@ -23,7 +23,8 @@ def checked_settings(
     max_size: float = MAX_SIZE,
 ) -> tuple[float, float, int]:
     """The rounds, seconds and horizon, with their defaults. No limit is an infinite one."""
-    default = _ROUNDS if seconds is None else math.inf
+    fitting = min(max(_ROUNDS_BY_STATES // problem.model.n_states, _LEAST_ROUNDS), _MOST_ROUNDS)
+    default = fitting if seconds is None else math.inf
     return (
         default if rounds is None else checks.integer("rounds", rounds, least=1),
         math.inf if seconds is None else checks.positive("seconds", seconds),
@@ -47,7 +48,7 @@ def _deepest(problem: Problem, most: int, max_size: float) -> int:
     """The longest horizon, up to `most`, that fits in the state whose readings vary most."""
     model, terminal = problem.model, problem.tables.terminal
     outcomes = np.where(terminal, 0, model.joint.outcomes[model.joint.signal].max(axis=1))
-    reach, size = Reach(problem, outcomes.argmax(keepdims=True)), 8.0 * model.n_states
+    reach, size = Reach(problem, np.array([outcomes.argmax()])), 8.0 * model.n_states
     if model.n_observations is None or size * outcomes.max() > max_size:
         return 1  # Without listing the observations, which is slow just here.
     for horizon in range(1, most):

@@ -60,4 +60,5 @@ class Plan:
     def _leaf(self, states: Ints, beliefs: Floats, ys: Ints) -> Floats:
         detections = exposed(self.problem.tables.exposure, states.astype(np.uint32), beliefs)
         best = np.take_along_axis(self.table[states].max(axis=2), self._levels(detections), axis=1)
-        return best - self.problem.w_detection * detections
+        values: Floats = best - self.problem.w_detection * detections
+        return values

@@ -16,7 +16,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from detenv.arrays import Csr, Floats, Ints
+from detenv.arrays import Bools, Csr, Floats, Ints
 from detenv.backend import Batch, Outcome, Sparse, clock, likelihoods, sweep
 from detenv.problem import Problem
 from planners.risk.kernels import Edges, Shadows, Tally, Work, credit
@@ -49,8 +49,8 @@ class Survey:
         shape = (len(keys), len(self._cuts) + 1)
         self._tally = Tally(np.zeros((*shape, shape[1])), np.zeros(shape))
         self._shadows, self._work = Shadows.empty(rules, episodes), Work.empty(rules)
-        self._visits, self._surprises = np.zeros((2, n_states, 1))
-        self._barred = np.zeros((n_states, n_actions))
+        self._visits, self._surprises = np.zeros((n_states, shape[1])), np.zeros(n_states)
+        self._barred = np.zeros((n_states, shape[1], n_actions))
         self._values = problem.model.nominal.values
 
     @property
@@ -63,38 +63,34 @@ class Survey:
 
     def watch(self, running: Ints, now: Batch, outcome: Outcome | None) -> None:
         """Take in where the `running` egos stand: after a step, or with no `outcome`, at reset."""
-        problem, x = self.problem, now.x[running]
+        problem, shadows = self.problem, self._shadows
         if outcome is None:
-            self._shadows.sizes[:] = 0
-        else:
-            left = self._shadows.states[running, self._shadows.sizes[running] - 1]
-            np.add.at(self._surprises[:, 0], left, outcome.surprised[running])
-        np.add.at(self._visits[:, 0], x, 1.0)
-        if not now.mask.all():
-            np.add.at(self._barred, x, ~now.mask[running])
+            shadows.sizes[:] = 0
+        elif outcome.surprised.any():
+            left = shadows.states[running, shadows.sizes[running] - 1]
+            np.add.at(self._surprises, left, outcome.surprised[running])
         if outcome is None and problem.model.sensor_depends_on_action:
             odds = np.zeros((len(running), len(problem.tables.state)))  # There are no readings.
         else:
             odds = likelihoods(problem.adversary, now.readings[running])
-        written = self._work, self._shadows, self._tally
+        written = self._work, shadows, self._tally
         credit(problem.tables, self._edges, self._cuts, running, now, odds, *written)
+        where = now.x[running], shadows.levels[running, shadows.sizes[running] - 1]
+        np.add.at(self._visits, where, 1.0)
+        if not now.mask.all():
+            np.add.at(self._barred, where, ~now.mask[running])
 
     def solve(self, *, by_level: bool, deadline: float = math.inf) -> Floats:
         """A `Plan`'s table: the action values of the MDP over (state, level), or over states."""
-        problem, rules, (n_states, n_actions) = (
-            self.problem,
-            self.problem.tables,
-            self._barred.shape,
-        )
+        problem, rules = self.problem, self.problem.tables
         risks, onward = self._estimates(by_level)
-        levels, visits = risks.shape[1], np.maximum(self._visits, 1)
-        certain = problem.w_nominal * rules.rewards
-        certain -= problem.surprise_cost * self._surprises / visits
+        (n_states, n_actions), levels = rules.rewards.shape, risks.shape[1]
+        surprises = self._surprises / np.maximum(self._visits.sum(axis=1), 1)
+        stage = problem.w_nominal * rules.rewards - problem.surprise_cost * surprises[:, None]
         ahead = (self._moves @ risks).reshape(n_states, n_actions, levels).swapaxes(1, 2)
-        rewards = certain[:, None] - rules.discount * problem.w_detection * ahead
+        rewards = stage[:, None] - rules.discount * problem.w_detection * ahead
         # Count on no action that was mostly prohibited, but value it for the times that it is not.
-        barred = self._barred - self._barred.min(axis=1, keepdims=True) > visits / 2
-        trusted = np.where(barred[:, None], -np.inf, rewards).reshape(-1, n_actions)
+        trusted = np.where(self._mostly_barred(by_level), -np.inf, rewards).reshape(-1, n_actions)
         moves = self._moves_between_levels(onward)
         rows = np.arange(moves.shape[0]).reshape(n_states, n_actions, levels).swapaxes(1, 2)
         guess = self._values.repeat(levels)
@@ -115,6 +111,13 @@ class Survey:
         visits += _LEVEL_PRIOR
         onward = (counts + _LEVEL_PRIOR * (pooled / total)[:, None]) / visits[..., None]
         return (detections + _LEVEL_PRIOR * risks / total) / visits, onward
+
+    def _mostly_barred(self, by_level: bool) -> Bools:
+        """[X, M, U]. It spares the action that was prohibited least, so that one is always left."""
+        excess = self._barred - self._visits[..., None] / 2
+        excess = excess if by_level else excess.sum(axis=1, keepdims=True)
+        barred: Bools = excess > excess.min(axis=2, keepdims=True).clip(min=0)
+        return barred
 
     def _moves_between_levels(self, onward: Floats) -> Csr:
         """[(x, u, level), (x', level')]"""

@@ -18,6 +18,7 @@ import detenv
 import planners
 from detenv.backend import clock
 from detenv.drawing.chart import nominal_route
+from planners.catalog import resolve
 from planners.statistics import Estimate, across_seeds
 
 MAPS = Path(os.environ.get("DETENV_CORPUS", ""), "maps")
@@ -49,54 +50,55 @@ def watched_berlin() -> detenv.Problem:
     return detenv.load(path, **ends, radars=radars, cameras=cameras, occluded=True, radius=8)
 
 
+SHALLOW = "lookahead:horizon=2"
 # Each with its episodes and its rivals. They grow, so the peak memory so far is the latest one's.
 CASES: dict[str, tuple[Callable[[], detenv.Problem], int, str]] = {
-    "corridors": (partial(detenv.load, "corridors"), 2000, "Lookahead BeliefGraph"),
-    "rooms": (partial(rooms, 0), 300, "Lookahead BeliefGraph"),
-    "rooms-radius-3": (partial(rooms, 3), 300, "Lookahead BeliefGraph"),
-    "floor": (partial(detenv.load, "floor"), 200, ""),
-    "random": (partial(trip, "random-64-64-20", (60, 2), (4, 60), (20, 20), 4), 100, "Lookahead"),
-    "berlin": (berlin, 20, ""),
+    "corridors": (partial(detenv.load, "corridors"), 2000, "lookahead belief-graph"),
+    "rooms": (partial(rooms, 0), 300, "lookahead belief-graph"),
+    "rooms-radius-3": (partial(rooms, 3), 300, "lookahead belief-graph"),
+    "floor": (partial(detenv.load, "floor"), 200, SHALLOW),
+    "random": (partial(trip, "random-64-64-20", (60, 2), (4, 60), (20, 20), 4), 100, "lookahead"),
+    "berlin": (berlin, 20, SHALLOW),
     "berlin-watched": (watched_berlin, 20, ""),
     "8room": (partial(trip, "8room_000", (7, 463), (484, 37), (250, 250), 8), 4, ""),
 }
 BUILT_IN = ("corridors", "floor", "horizons")
 
 
-def measured(
-    problem: detenv.Problem, episodes: int, make: Callable[..., planners.Planner], seeded: bool
-) -> list[str]:
-    """The return, the share that arrive, and the longest preparation."""
-    results, seconds = [], []
-    for settings in [{"seed": seed} for seed in SEEDS] if seeded else [{}]:
+def measured(spec: str, problem: detenv.Problem, episodes: int) -> list[str]:
+    """The return, that of the worst seed, the share that arrive, and the longest preparation."""
+    recipe, results, seconds = resolve(spec, problem), [], []
+    for seed in SEEDS if recipe.seeded else SEEDS[:1]:
         began = clock()
-        agent = make(problem, **settings)
+        agent = recipe.make(problem, seed=seed)
         seconds.append(clock() - began)
         results.append(planners.evaluate(agent, problem, episodes=episodes, seed=EVALUATION_SEED))
     returns = np.array([result.returns for result in results])
     estimate = across_seeds(Estimate.of(returns.mean(axis=0)), returns.mean(axis=1))
     arrived = np.mean([result.arrival_rate.mean for result in results])
-    worst = f"{returns.mean(axis=1).min():.2f}" if seeded else ""
-    return [f"{estimate.mean:.2f} ± {estimate.margin:.2f}", worst, f"{arrived:.1%}", ms(max(seconds))]
+    worst = f"{returns.mean(axis=1).min():.2f}" if recipe.seeded else ""
+    return [
+        f"{estimate.mean:.2f} ± {estimate.margin:.2f}",
+        worst,
+        f"{arrived:.1%}",
+        ms(max(seconds)),
+    ]
 
 
 def rows(cases: Sequence[str]) -> Iterator[list[object]]:
     for case in cases:
         build, episodes, rivals = CASES[case]
         problem = build()
-        for name in ("Nominal", *rivals.split(), "RiskMap"):
-            seeded = name in ("BeliefGraph", "RiskMap")
-            figures = measured(problem, episodes, getattr(planners, name), seeded)
+        for name in ("nominal", *rivals.split(), "risk-map"):
+            figures = measured(name, problem, episodes)
             yield [case, f"{problem.model.n_states:,}", name, *figures, f"{peak_megabytes()} MB"]
 
 
 def horizon_rows() -> Iterator[list[object]]:
     problem = detenv.load("corridors")
     for horizon in (2, 3, 4, 5):
-        lookahead = partial(planners.Lookahead, horizon=horizon)
-        risk_map = partial(planners.RiskMap, horizon=horizon)
-        searches = measured(problem, 200, lookahead, False), measured(problem, 200, risk_map, True)
-        yield [horizon, *(figures[0] for figures in searches)]
+        specs = (f"{name}:horizon={horizon}" for name in ("lookahead", "risk-map"))
+        yield [horizon, *(measured(spec, problem, 200)[0] for spec in specs)]
 
 
 def main(chosen: Sequence[str] = ()) -> None:
