@@ -4,8 +4,13 @@ The figures of the paper come from `detenv paper`, and that of the budgets from 
 """
 
 import argparse
+import contextlib
+import functools
+import re
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -78,14 +83,33 @@ def hiding(path):
     subprocess.run([sys.executable, ROOT / "scripts" / "hiding_gif.py", path], check=True)
 
 
+def drawn_by(page):
+    """A picture that the page's own code saves, under the same name."""
+    return lambda path: shrink(Path(run_page(page).name) / path.name, path)
+
+
+@functools.cache
+def run_page(page):
+    """Run its Python blocks, and return the temporary folder that holds what they wrote."""
+    folder, text = tempfile.TemporaryDirectory(), (ROOT / "docs" / page).read_text("utf-8")
+    shutil.copytree(ROOT / "examples", Path(folder.name) / "examples")
+    with contextlib.chdir(folder.name):
+        exec("".join(re.findall(r"^```python.*?\n(.*?)^```", text, re.DOTALL | re.MULTILINE)), {})
+    return folder
+
+
 def play(planner, *, episodes, steps=None):
     return record_episodes(planner, planner.problem, episodes=episodes, steps=steps, seed=0)
 
 
 def save_small(figure, path):
-    """With a palette, which takes a third of the room."""
     save_figure(figure, path)
-    with Image.open(path) as image:
+    shrink(path, path)
+
+
+def shrink(source, path):
+    """With a palette, which takes a third of the room."""
+    with Image.open(source) as image:
         small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2)
     small.save(path, optimize=True)
 
@@ -96,6 +120,12 @@ PICTURES = {
     "marsh.png": marsh,
     "frame.png": frame,
     "hiding.gif": hiding,
+    "yard.png": drawn_by("tutorial.md"),
+    "yard-routes.png": drawn_by("tutorial.md"),
+    "yard-comparison.png": drawn_by("tutorial.md"),
+    "lab-routes.png": drawn_by("recipes/floor-plan.md"),
+    "bridge.png": drawn_by("recipes/secret-places.md"),
+    "hall.png": drawn_by("recipes/hidden-goal.md"),
 }
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import numpy as np
 
 from detenv import backend, checks
 from detenv.advice import Advice, Keyword
-from detenv.arrays import Floats
+from detenv.arrays import Floats, Ints
 from detenv.formats.errors import FilePath
 from detenv.problem import Problem
 from detenv.progress import progress_bar
@@ -37,6 +37,12 @@ class Recording(dict[str, Any]):
         by_state = () if beliefs is None else beliefs.T
         super().__init__(columns | {f"belief_{x}": column for x, column in enumerate(by_state)})
         self.problem, self.beliefs = problem, beliefs
+
+    def routes(self) -> list[Ints]:
+        """Each episode's states from its first to its last, as `detenv.plot_map` takes them."""
+        firsts = np.flatnonzero(self["t"] == 0)[1:]
+        pairs = zip(np.split(self["x"], firsts), np.split(self["next_x"], firsts), strict=True)
+        return [np.append(states, following[-1]) for states, following in pairs]
 
     def to_csv(self, path: FilePath) -> None:
         """Write a line for each step."""

@@ -24,14 +24,13 @@ TABLE_NOTE = "* on the Pareto frontier; right: how often the likeliest state is 
 
 @dataclass(frozen=True, repr=False)
 class Point(Sightings):
-    """One agent at one pair of weights. Each figure is a mean over its seeds.
+    """One agent at one pair of weights. Its `Measures` are means over its seeds.
 
     Attributes:
         weights: (w_nominal, w_detection).
         seeds: how many finished.
         episodic: whether the world has terminal states.
         rank_by: whose `detection` counts, the "adversary"'s or the "informed" observer's.
-        The others are as in `Evaluation`.
     """
 
     agent: str

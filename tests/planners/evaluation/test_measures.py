@@ -103,6 +103,9 @@ def test_each_row_of_a_recording_is_one_step_of_the_evaluated_episodes(tmp_path)
     returns = np.bincount(rows["episode"], 0.98 ** rows["t"] * rows["reward"])
     np.testing.assert_allclose(returns, planners.evaluate(agent, problem, **sample).returns)
     assert rows["replaced"].any()
+    assert [route.tolist() for route in rows.routes()] == [
+        [rows["x"][own][0], *rows["next_x"][own]] for own in rows["episode"] == np.c_[:4]
+    ]
     for i, (x, u, y) in enumerate(zip(rows["x"], rows["action"], rows["observation"], strict=True)):
         assert rows["detection"][i] == rows[f"belief_{x}"][i]
         assert problem.model.transitions[u][x, rows["next_x"][i]] == 1
