@@ -50,7 +50,9 @@ def launch(command: list[object], *, cold: bool = False, copies: int = 1) -> lis
     """What each copy of the command prints."""
     with tempfile.TemporaryDirectory() as folder:
         variables = os.environ | ({"NUMBA_CACHE_DIR": folder} if cold else {})
-        start = partial(subprocess.Popen, command, stdout=subprocess.PIPE, cwd=folder, env=variables)
+        start = partial(
+            subprocess.Popen, command, stdout=subprocess.PIPE, cwd=folder, env=variables
+        )
         processes = [start() for _ in range(copies)]
         outputs = [process.communicate()[0] for process in processes]
     assert not any(process.returncode for process in processes)

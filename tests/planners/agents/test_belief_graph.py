@@ -40,3 +40,20 @@ def test_budgets_that_cannot_work_are_refused():
         BeliefGraph(problem, nodes=10**9)
     with pytest.raises(ValueError, match="at least 14, got 5"):
         BeliefGraph(problem, nodes=5)
+
+
+def test_the_nearest_node_is_that_of_a_plain_search():
+    rng = np.random.default_rng(0)
+    known, asked = (random_rows(rng, (count, 40), 0.3) for count in (90, 30))
+    nodes, ys = Nodes(known.T, np.arange(90) % 3), np.arange(30, dtype=np.uint32) % 3
+    apart = np.linalg.norm(np.cbrt(asked)[:, None] - np.cbrt(nodes.beliefs.T), axis=2)
+    apart[ys[:, None] != nodes.ys] = np.inf
+    nearest, distances = nodes.nearest(asked.T, ys)
+    np.testing.assert_array_equal(nearest, apart.argmin(axis=1))
+    np.testing.assert_allclose(distances, apart.min(axis=1), rtol=1e-5)
+
+
+def test_it_plans_for_a_radius():
+    problem = detenv.load("radar-grid", radius=2)
+    agent = planners.BeliefGraph(problem, nodes=600)
+    assert planners.evaluate(agent, problem).discounted_return.mean > -7.28

@@ -152,3 +152,21 @@ def test_the_tabled_planners_come_near_the_brute_force_values(seed):
         planners.BeliefGraph(problem, nodes=300),
     ):
         np.testing.assert_allclose(agent.action_values(obs), expected, rtol=0, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("values", "action"),
+    [
+        ([0, 1e-10], 0),
+        ([0, 1e-8], 1),
+        ([1e6, 1e6 + 1e-4], 0),
+        ([1e6, 1e6 + 1e-2], 1),
+        ([-np.inf] * 2, 0),
+    ],
+)
+def test_the_first_action_within_a_billionth_of_the_best_wins(values, action):
+    class Mine(planners.Planner):
+        def score(self, x, beliefs):
+            return np.array([values])
+
+    assert Mine(detenv.load("three-state")).act({"x": 0, "belief": [1, 0, 0]}) == action
