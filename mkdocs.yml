@@ -20,6 +20,7 @@ nav:
       - file-formats.md
   - Plan and learn:
       - planners.md
+      - Large maps: large-maps.md
       - env.md
       - training.md
   - Measure:

@@ -44,6 +44,8 @@ class Model(Frozen):
         grid: the map that the states lie on, if any, for drawing.
 
     Attributes:
+        n_states, n_actions: X and U.
+        transitions: a sparse [X, X] matrix for each action. The other arguments are kept too.
         factored: whether it was given `sensors`. An observation y is then the number of a set of
             readings, and `sensor` their joint table. Where that would be too large, there is no y:
             `n_observations` is None, and `sensor` raises a `TooLargeError`.

@@ -12,7 +12,13 @@ from detenv.arrays import Floats
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean over independent samples. One sample gives a standard error of NaN."""
+    """A mean over independent samples. It prints as "mean ± stderr".
+
+    Attributes:
+        mean: of the samples.
+        stderr: its standard error, which is NaN for one sample.
+        samples: how many there were.
+    """
 
     mean: float
     stderr: float

@@ -26,7 +26,7 @@ class FileError(ValueError):
 
     @property
     def advice(self) -> Advice:
-        """The whole message."""
+        """Internal: the whole message."""
         place = self.path if self.line is None else f"{self.path}, line {self.line}"
         return Advice(f"{place}: ", self.cause)
 

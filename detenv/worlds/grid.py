@@ -102,20 +102,20 @@ class Grid(Frozen):
         return found
 
     def successors(self) -> Ints:
-        """[5, X], the state that each of `MOVES` leads to. A blocked move stays."""
+        """Internal: [5, X], the state that each of `MOVES` leads to. A blocked move stays."""
         ends = self.states_at([self.cells + move for move in MOVES.values()])
         states = np.arange(len(self.cells), dtype=ends.dtype)
         return np.where(ends < 0, states, ends + (states - self.states_at(self.cells)))
 
     def terminal_states(self) -> Ints:
-        """The states at the targets; with goals, each at its own."""
+        """Internal: the states at the targets; with goals, each at its own."""
         states = self.states_at(self.targets)
         if self.goals:
             return states + np.count_nonzero(self.free) * np.arange(len(self.goals))
         return states
 
     def effort(self) -> float:
-        """`distance` by the cheapest way over the terrain, in steps on the cheapest cell."""
+        """Internal: `distance` by the cheapest way over the terrain, in steps on the cheapest cell."""
         if self.costs is None:
             return self.distance
         return self._trip(listed("target", self.targets), self.costs / self.costs[self.free].min())

@@ -19,6 +19,9 @@ class Planner(ABC):
     """An agent that acts on the env's observation, `{"x": int, "belief": [X]}`.
 
     A new planner implements `score`, and inherits the rest.
+
+    Attributes:
+        problem: the one that it plans for.
     """
 
     _FIXED: ClassVar[tuple[str, ...]] = ()  # Attributes that its tables were built from.

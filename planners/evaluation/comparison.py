@@ -23,7 +23,10 @@ FILES = ("comparison.csv", "comparison.json", "comparison.png")
 class Comparison(Ranking):
     """What `compare` measured. Print it for a table; `comparison[name]` is one agent's figures.
 
-    It has the `settings`, the `standings` by name, the name of the `best` and any `optimum`.
+    Attributes:
+        standings: each agent's `Standing`, by name.
+        settings: all that it takes to repeat the comparison.
+        optimum: certified (lower, upper) bounds on the optimal return, or None if not asked for.
     """
 
     def __str__(self) -> str:

@@ -24,6 +24,7 @@ class Standing(Measures):
     """One agent's `Measures` in a comparison: means over its seeds, if it has several.
 
     Attributes:
+        runs: one for each seed, with the `agent` that was made and its `evaluation`.
         ranked_return: `discounted_return`, or `audit_return` if ranked by the informed observer.
         difference_from_best: in that return, paired episode by episode; 0 for the best.
         seed_returns: each seed's mean of it; empty for one agent that depends on no seed.

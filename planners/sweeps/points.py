@@ -24,9 +24,14 @@ TABLE_NOTE = "* on the Pareto frontier; right: how often the likeliest state is 
 
 @dataclass(frozen=True, repr=False)
 class Point(Sightings):
-    """One agent at one pair of weights. Its `Measures` are means over its seeds.
+    """One agent at one pair of weights. Its figures are means over its seeds.
+
+    It has the `Sightings` too.
 
     Attributes:
+        agent: its name.
+        reward_per_step, nominal_return, arrival_rate, episode_length, audit_return: as in
+            `Measures`.
         weights: (w_nominal, w_detection).
         seeds: how many finished.
         episodic: whether the world has terminal states.
