@@ -36,7 +36,8 @@ def cluster(beliefs: Floats, weights: Floats, most: int, random: np.random.Gener
 def _means(beliefs: Floats, weights: Floats, owners: Ints) -> Floats:
     used = np.unique(owners, return_inverse=True)[1]
     sums: Floats = sparse.csr_array((weights, (used, np.arange(len(used))))) @ beliefs
-    return sums / sums.sum(axis=1, keepdims=True)
+    sums /= sums.sum(axis=1, keepdims=True)
+    return sums
 
 
 def _roots(beliefs: Floats) -> Any:

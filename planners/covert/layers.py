@@ -43,7 +43,7 @@ class Layer:
         self._steps = np.minimum(_FIRST_STEP / np.sqrt(policy + 1e-12), _LONGEST_STEP)
 
     def __len__(self) -> int:
-        return self.mass.shape[1]
+        return int(self.mass.shape[1])
 
     def ahead(self, game: Game, next_values: Floats) -> Floats:
         """[a, N], the value of each arrival, its price included."""
