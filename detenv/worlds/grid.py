@@ -115,7 +115,7 @@ class Grid(Frozen):
         return states
 
     def effort(self) -> float:
-        """Internal: `distance` by the cheapest way over the terrain, in steps on the cheapest cell."""
+        """Internal: `distance` by the cheapest way, in steps on the cheapest cell."""
         if self.costs is None:
             return self.distance
         return self._trip(listed("target", self.targets), self.costs / self.costs[self.free].min())
