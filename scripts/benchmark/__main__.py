@@ -8,7 +8,21 @@ import argparse
 import importlib
 import os
 
-SECTIONS = ("search", "depth", "grid", "envs", "growth", "startup", "optimality", "anytime")
+SECTIONS = (
+    "search",
+    "depth",
+    "grid",
+    "envs",
+    "growth",
+    "startup",
+    "optimality",
+    "anytime",
+    "sensors",
+    "reading",
+    "routes",
+    "covert",
+    "learning",
+)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(

@@ -1,13 +1,17 @@
 """The tree search beside dense NumPy."""
 
+import statistics
+import time
 from collections.abc import Iterator
+from unittest import mock
 
 import numpy as np
 from dense import DenseSearch
-from harness import fresh_observations, ms, print_table, race
+from harness import decide_all, fresh_observations, ms, print_table, race
 
 import detenv
 import planners
+from planners.search import subtree
 
 
 def main() -> None:
@@ -16,6 +20,27 @@ def main() -> None:
         ("planner", "N", "detenv", "dense NumPy", "ratio", "NumPy with shortcuts", "ratio"),
         rows(),
     )
+    print(f"\nPython's share of a decision at N = 4: {python_seconds() * 1e6:.0f} µs")
+
+
+def python_seconds() -> float:
+    """A whole `act`, less the one kernel that searches."""
+    problem, inside, search = detenv.load("radar-grid"), [0.0], subtree.search
+    observations = fresh_observations(problem, 24)
+    decide = decide_all(planners.Lookahead(problem, horizon=4), observations)
+
+    def timed_search(*arguments: object) -> None:
+        began = time.perf_counter()
+        search(*arguments)
+        inside[0] += time.perf_counter() - began
+
+    def outside() -> float:
+        inside[0], began = 0.0, time.perf_counter()
+        decide()
+        return (time.perf_counter() - began - inside[0]) / len(observations)
+
+    with mock.patch.object(subtree, "search", timed_search):
+        return statistics.median(outside() for _ in range(99))
 
 
 def rows() -> Iterator[list[object]]:

@@ -56,6 +56,11 @@ def test_the_least_probabilities_do_not_underflow_together():
     assert detenv.Adversary(model).update([1, tiny, 0], 0).tolist() == [1, 0, 1e-100]
 
 
+def test_a_belief_that_is_nearly_one_is_divided_by_its_sum():
+    belief = np.array([0.2, 0.3, 0.50009])
+    assert detenv.load("three-state").detection(0, belief) == pytest.approx(0.2 / 1.00009, 1e-12)
+
+
 def test_a_float32_belief_is_renormalised():
     adversary, belief = detenv.load("three-state").adversary, np.array([0.1, 0.2, 0.7])
     posterior = adversary.update(belief.astype(np.float32), 0)

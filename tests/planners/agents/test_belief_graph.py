@@ -3,6 +3,8 @@ import pytest
 
 import detenv
 from planners import BeliefGraph, ValueIteration, evaluate
+from planners.search.nodes import Nodes
+from tests.strategies import random_rows
 
 
 @pytest.mark.parametrize(("world", "least"), [("radar-grid", -5.50), ("corridors", -9.78)])
@@ -55,5 +57,5 @@ def test_the_nearest_node_is_that_of_a_plain_search():
 
 def test_it_plans_for_a_radius():
     problem = detenv.load("radar-grid", radius=2)
-    agent = planners.BeliefGraph(problem, nodes=600)
-    assert planners.evaluate(agent, problem).discounted_return.mean > -7.28
+    agent = BeliefGraph(problem, nodes=600)
+    assert evaluate(agent, problem).discounted_return.mean > -7.28
