@@ -114,7 +114,8 @@ def of_radius(model: Model, radius: float) -> Exposure:
     layers = model.n_states // int(free.sum())  # One for each goal.
     firsts = np.arange(layers)[:, None] * padded.size + rows * padded.shape[1] + across - halves
     disc = sparse.csr_array((np.ones(firsts.size), firsts.ravel(), [0, firsts.size]))
-    return _laid_out(model, disc, 0, shift=model.grid.cells @ [padded.shape[1], 1])._replace(
+    shift = model.grid.cells[:, 0] * padded.shape[1] + model.grid.cells[:, 1]
+    return _laid_out(model, disc, 0, shift)._replace(
         lengths=np.tile(2 * halves + 1, layers).astype(np.uint32),
         before=np.append(0, np.tile(padded.ravel(), layers).cumsum()).astype(np.uint32),
     )

@@ -77,7 +77,7 @@ def _check_placement(
     settings: dict[str, Any], lines: dict[str, int], known: Collection[str], path: FilePath
 ) -> None:
     """A key that is added at the end of a file lands inside its last table."""
-    edges = settings.get("edges")
+    edges: Any = settings.get("edges")
     places = [end for edge in edges if is_list(edge) for end in edge] if is_list(edges) else []
     own_keys = {"radars": RADAR_KEYS, "cameras": CAMERA_KEYS, "emits": places}
     for name, line in lines.items():

@@ -134,7 +134,9 @@ def _checksum(folder: Path) -> int:
     return zlib.crc32(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py"))))
 
 
-def _checked(run: Callable[..., Any], function: Any, signature: tuple[Any, ...]) -> Any:
+def _checked(
+    run: Callable[..., Any], function: Any, signature: tuple[Any, ...]
+) -> Callable[..., Any]:
     names = [f"{function.__name__}'s {name}" for name in inspect.signature(function).parameters]
     seen: list[Any] = [None] * len(names)
 

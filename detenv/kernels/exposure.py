@@ -52,7 +52,8 @@ def expose(exposure: Exposure, states: Index1D, beliefs: Float2D, out: Out[Float
             for j in range(len(total)):
                 total[j] = out[s - 1, j]
             continue
-        total[:] = 0.0
+        for j in range(len(total)):
+            total[j] = 0.0
         for k in entries(exposure.spans, exposure.row[x]):
             for z in span(exposure, x, k):
                 weight, belief = exposure.spans.values[k] * exposure.counted[z], beliefs[z]

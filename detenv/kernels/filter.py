@@ -17,7 +17,7 @@ import numpy as np
 
 from detenv.arrays import Bools, Floats, Ints
 from detenv.kernels.compiler import entry, kernel
-from detenv.kernels.sparse import Sparse, entries, mix, unsigned
+from detenv.kernels.sparse import Sparse, entries, mix, signed, unsigned
 from detenv.kernels.types import Bool1D, Float1D, Float2D, Index1D, Int1D, Out, Scratch
 
 FLOOR = 1e-100
@@ -84,7 +84,7 @@ def predict(
     for c in range(len(live)):
         if live[c] and moving:
             for k in entries(members, c):
-                a = np.int64(members.columns[k])
+                a = signed(members.columns[k])
                 mix(tables.chain, a, beliefs, out.predicted[a])
 
 
@@ -122,7 +122,7 @@ def condition(
         for j in range(lanes * live[c]):
             gains[c, j] = 0.0
     for j in range(lanes):
-        y = np.int64(ys[j])
+        y = signed(ys[j])
         scale = forecast.scale[y, parents[j]]
         for k in entries(emitters, y):
             gains[emitters.columns[k], j] = emitters.values[k] * scale
@@ -152,7 +152,7 @@ def _restart(tables: Filter, y: int, lane: int, out: Out[Float2D]) -> None:
     """The uniform belief conditioned on y, where a surprised adversary starts again."""
     for k in entries(tables.emitters, y):
         gain = tables.emitters.values[k] * tables.restart_scale[y]
-        for m in entries(tables.members, np.int64(tables.emitters.columns[k])):
+        for m in entries(tables.members, signed(tables.emitters.columns[k])):
             a = tables.members.columns[m]
             out[tables.state[a], lane] += gain * tables.restart[a]
 

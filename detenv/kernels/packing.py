@@ -13,15 +13,12 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from detenv.kernels.types import check_type, type_of
 
 R = TypeVar("R")
-
-_WORD = ir.IntType(64)
 
 
 class Packed(int):
@@ -72,7 +69,7 @@ def _built(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
         fields = [_built(context, builder, field, words) for field in kind]
         return context.make_tuple(builder, kind, fields)
     if kind == numba.float64:
-        return builder.bitcast(next(words), ir.DoubleType())
+        return builder.bitcast(next(words), context.get_value_type(kind))
     if not isinstance(kind, numba.types.Array):
         return context.cast(builder, next(words), numba.int64, kind)
     array = context.make_array(kind)(context, builder)
@@ -80,7 +77,7 @@ def _built(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
         builder.inttoptr(next(words), array.data.type),
         [*itertools.islice(words, kind.ndim)],
     )
-    itemsize = _WORD(np.dtype(kind.dtype.name).itemsize)
+    itemsize = context.get_constant(numba.int64, np.dtype(kind.dtype.name).itemsize)
     strides = [*itertools.accumulate(shape[:0:-1], builder.mul, initial=itemsize)][::-1]
     populate_array(array, data, shape, strides, itemsize, meminfo=None)
     return array._getvalue()
@@ -90,8 +87,9 @@ def _compiled_unpack(typing: Any, packed: Any, kind: Any) -> Any:
     record = type_of(kind.instance_class)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        row = builder.inttoptr(arguments[0], _WORD.as_pointer())
-        words = (builder.load(builder.gep(row, [_WORD(i)])) for i in itertools.count())
+        word = context.get_value_type(numba.int64)
+        row = builder.inttoptr(arguments[0], word.as_pointer())
+        words = (builder.load(builder.gep(row, [word(i)])) for i in itertools.count())
         return _built(context, builder, record, words)
 
     return record(numba.int64, kind), generate

@@ -48,7 +48,8 @@ def find_alarms(tables: Filter, scale: Float2D, live: Bool1D, out: Out[Float2D])
     for c in range(len(live)):
         if live[c]:
             alarm = out[c]
-            alarm[:] = 0.0
+            for j in range(len(alarm)):
+                alarm[j] = 0.0
             for k in entries(tables.sensor, c):
                 likelihood, possible = tables.sensor.values[k], scale[tables.sensor.columns[k]]
                 for j in range(len(alarm)):
@@ -82,8 +83,8 @@ def allow(rules: Rules, x: int, alarms: Float2D, lane: int, mask: Out[Bool1D]) -
     for u in range(len(mask)):
         mask[u] = rules.terminal[x] or surprise_risk(rules, x, u, alarms, lane) == 0
         dead_end &= not mask[u]
-    if dead_end:
-        mask[:] = True
+    for u in range(len(mask)):
+        mask[u] |= dead_end
     return dead_end
 
 

@@ -1,7 +1,7 @@
 """Sparse rows, and the operations that the other kernels are made of."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from scipy import sparse
@@ -34,10 +34,10 @@ def interleave(matrices: Sequence[Csr]) -> Csr:
     return stacked[np.arange(stacked.shape[0]).reshape(len(matrices), -1).T.ravel()]
 
 
-@kernel
-def unsigned(index: int) -> int:
-    """The same index, known not to count from the end."""
-    return np.uint32(index)  # type: ignore[return-value]
+# An unsigned index spares numba its check for negative ones. Each type that a kernel is passed
+# compiles it anew, so `signed` brings an index to the usual one.
+unsigned = cast(Callable[[Any], int], np.uint32)
+signed = cast(Callable[[Any], int], np.int64)
 
 
 @kernel
@@ -59,7 +59,7 @@ def dot(matrix: Sparse, row: int, vector: Float1D) -> float:
 def mix(matrix: Sparse, row: int, source: Float2D, out: Out[Float1D]) -> None:
     """out[j] = Σ_k matrix[row, k] source[k, j]"""
     weight, column = matrix.values, matrix.columns
-    first, end = np.int64(matrix.starts[row]), np.int64(matrix.starts[row + 1])
+    first, end = signed(matrix.starts[row]), signed(matrix.starts[row + 1])
     if len(out) == 1:
         total = 0.0
         for k in range(unsigned(first), unsigned(end)):
@@ -97,7 +97,7 @@ def _mix_lanes(
 @kernel
 def sample(matrix: Sparse, row: int, draw: float) -> int:
     """The column at quantile `draw` of a row that sums to 1."""
-    first, last = np.int64(matrix.starts[row]), np.int64(matrix.starts[row + 1]) - 1
+    first, last = signed(matrix.starts[row]), signed(matrix.starts[row + 1]) - 1
     chosen, cumulative = first, 0.0
     # Counting, rather than breaking out, leaves no random branch to mispredict.
     for k in range(first, last):

@@ -89,4 +89,4 @@ def check_type(name: str, value: Any, declared: Any) -> None:
 
 @cache
 def _dtype(kind: Any) -> np.dtype[Any]:
-    return np.dtype(kind.name)
+    return np.dtype(str(kind.name))

@@ -40,9 +40,8 @@ class Frame:
 
     def offsets_of(self, position: Any) -> Floats:
         """How many cells (x, y) lies to the right of the lower-left corner, and above it."""
-        return np.round(
-            self._axes() @ np.subtract(position, self.origin[:2]) / self.cell_size, _DIGITS
-        )
+        offsets: Floats = self._axes() @ np.subtract(position, self.origin[:2]) / self.cell_size
+        return offsets.round(_DIGITS)
 
     def _axes(self) -> Floats:
         cos, sin = math.cos(self.origin[2]), math.sin(self.origin[2])

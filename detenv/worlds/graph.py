@@ -169,7 +169,7 @@ def _dynamics(ways: _Ways, chosen: Ints, slip: float) -> tuple[list[Csr], Floats
         odds[asked] = np.where(others[asked] > 0, 1 - slip, 1)
         transitions.append(sparse.csr_array((odds, (ways.origin, ways.end))))
         rewards.append(-np.bincount(ways.origin, odds * ways.cost))
-    return transitions, np.array(rewards).T
+    return transitions, np.array(rewards, np.float64).T
 
 
 def _sensor(written: dict[Any, Any], emits: Any, places: Places) -> tuple[Csr, list[str]]:

@@ -120,7 +120,7 @@ def checked_radars(given: Any, free: Bools, ruler: Ruler, shared: dict[str, Any]
     for name, item in listed("radars", given).items():
         fields = fields_of(name, item, RADAR_KEYS)
         cell = ruler.cell(name, fields.pop("cell", item))
-        options = {"sigma": 1.0, "occluded": False} | shared
+        options: dict[str, Any] = {"sigma": 1.0, "occluded": False} | shared
         options |= _checked_options(f"{name}.", fields, ruler)
         sees = _view(name, free, cell, options["metric"], options)
         radars.append(Radar(cell, sees, options["sigma"], options["metric"], options["cutoff"]))

@@ -107,7 +107,9 @@ def best_actions(values: Floats, masks: Bools | None = None) -> Ints:
         )
     if masks is not None and not masks.all():
         masked = np.where(masks, values, -np.inf)
-        return best_actions(np.where(np.isfinite(masked).any(axis=1)[:, None], masked, values))
+        return best_actions(
+            np.where(np.isfinite(masked).any(axis=1, keepdims=True), masked, values)
+        )
     return actions
 
 

@@ -163,8 +163,9 @@ def keep_best(values: Float3D, out: Out[Float2D]) -> None:
     """out[s, j] = max_u values[s, u, j]"""
     for s in range(len(values)):
         best = out[s]
-        best[:] = -math.inf
-        for u in range(values.shape[1]):
+        for j in range(len(best)):
+            best[j] = values[s, 0, j]
+        for u in range(1, values.shape[1]):
             value = values[s, u]
             for j in range(len(best)):
                 best[j] = larger(best[j], value[j])

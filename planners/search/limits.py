@@ -89,4 +89,4 @@ def _typical_state(problem: Problem) -> int:
     if model.n_observations is not None:
         return x
     route = model.nominal_route(x)
-    return route[model.joint.outcomes[model.joint.signal[route]].max(axis=1).argmax()]
+    return route[int(model.joint.outcomes[model.joint.signal[route]].max(axis=1).argmax())]

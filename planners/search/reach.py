@@ -36,9 +36,8 @@ class Reach:
         if model.n_observations is not None:
             return adversary.tables
         sensor = model.joint.table(among=np.unique(self.rules.signal[self.arrivals]))
-        return tabulate_filter(
-            adversary.dynamics.tracker, sensor, self._before and self._before.filter
-        )
+        earlier = None if self._before is None else self._before.filter
+        return tabulate_filter(adversary.dynamics.tracker, sensor, earlier)
 
     @cached_property
     def step(self) -> Step:
