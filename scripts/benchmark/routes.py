@@ -98,13 +98,13 @@ def horizon_rows() -> Iterator[list[object]]:
     problem = detenv.load("corridors")
     for horizon in (2, 3, 4, 5):
         specs = (f"{name}:horizon={horizon}" for name in ("lookahead", "risk-map"))
-        yield [horizon, *(measured(spec, problem, 200)[0] for spec in specs)]
+        yield [horizon, *(measured(spec, problem, 100)[0] for spec in specs)]
 
 
 def main(chosen: Sequence[str] = ()) -> None:
     chosen = chosen or [name for name in (*CASES, "horizons") if name in BUILT_IN or MAPS.is_dir()]
     if cases := [name for name in CASES if name in chosen]:
-        header = ("case", "states", "agent", "return", "worst seed", "arrive", "prepares", "peak")
+        header = ("case", "states", "agent", "return", "worst seed", "arrive", "prepares", "peak so far")
         print_table("Routes, with 95% intervals over episodes and seeds", header, rows(cases))
     if "horizons" in chosen:
         print_table("Corridors, by horizon", ("horizon", "Lookahead", "RiskMap"), horizon_rows())
