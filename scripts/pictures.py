@@ -126,6 +126,7 @@ PICTURES = {
     "lab-routes.png": drawn_by("recipes/floor-plan.md"),
     "bridge.png": drawn_by("recipes/secret-places.md"),
     "hall.png": drawn_by("recipes/hidden-goal.md"),
+    "risk.png": drawn_by("large-maps.md"),
 }
 
 if __name__ == "__main__":

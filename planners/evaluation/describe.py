@@ -151,7 +151,8 @@ def _probe_belief_graph(problem: Problem) -> str:
 
 def _probe_risk_map(problem: Problem) -> str:
     rounds, _, horizon = checked_settings(problem)
-    return f"{rounds} rounds by default, and a trial of each horizon up to {horizon}"
+    search = f"a trial of each horizon up to {horizon}" if horizon > 1 else "no search"
+    return f"{rounds} rounds by default, and {search}"
 
 
 _PROBES: dict[str, Callable[[Problem], str]] = {

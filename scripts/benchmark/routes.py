@@ -65,6 +65,10 @@ CASES: dict[str, tuple[Callable[[], detenv.Problem], int, str]] = {
 BUILT_IN = ("corridors", "floor", "horizons")
 
 
+def shown(estimate: Estimate) -> str:
+    return f"{estimate.mean:.2f} ± {estimate.margin:.2f}"
+
+
 def measured(spec: str, problem: detenv.Problem, episodes: int) -> list[str]:
     """The return, that of the worst seed, the share that arrive, and the longest preparation."""
     recipe, results, seconds = resolve(spec, problem), [], []
@@ -78,7 +82,7 @@ def measured(spec: str, problem: detenv.Problem, episodes: int) -> list[str]:
     arrived = np.mean([result.arrival_rate.mean for result in results])
     worst = f"{returns.mean(axis=1).min():.2f}" if recipe.seeded else ""
     return [
-        f"{estimate.mean:.2f} ± {estimate.margin:.2f}",
+        shown(estimate),
         worst,
         f"{arrived:.1%}",
         ms(max(seconds)),
@@ -96,18 +100,35 @@ def rows(cases: Sequence[str]) -> Iterator[list[object]]:
 
 def horizon_rows() -> Iterator[list[object]]:
     problem = detenv.load("corridors")
+    forced = planners.RiskMap(problem, horizon=1)
     for horizon in (2, 3, 4, 5):
+        forced._plan.horizon = horizon
+        search = planners.evaluate(forced, problem, episodes=100, seed=EVALUATION_SEED)
         specs = (f"{name}:horizon={horizon}" for name in ("lookahead", "risk-map"))
-        yield [horizon, *(measured(spec, problem, 100)[0] for spec in specs)]
+        yield [
+            horizon,
+            *(measured(spec, problem, 100)[0] for spec in specs),
+            shown(search.discounted_return),
+        ]
 
 
 def main(chosen: Sequence[str] = ()) -> None:
     chosen = chosen or [name for name in (*CASES, "horizons") if name in BUILT_IN or MAPS.is_dir()]
     if cases := [name for name in CASES if name in chosen]:
-        header = ("case", "states", "agent", "return", "worst seed", "arrive", "prepares", "peak so far")
+        header = (
+            "case",
+            "states",
+            "agent",
+            "return",
+            "worst seed",
+            "arrive",
+            "prepares",
+            "peak so far",
+        )
         print_table("Routes, with 95% intervals over episodes and seeds", header, rows(cases))
     if "horizons" in chosen:
-        print_table("Corridors, by horizon", ("horizon", "Lookahead", "RiskMap"), horizon_rows())
+        header = ("horizon", "lookahead", "risk-map", "its search, without a trial (seed 0)")
+        print_table("Corridors, by horizon", header, horizon_rows())
 
 
 if __name__ == "__main__":
