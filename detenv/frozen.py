@@ -5,7 +5,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from scipy import sparse
 
-_REBUILT = ("tables", "dynamics", "joint")
+_REBUILT = ("tables", "packed_tables", "dynamics", "joint")
 
 
 class Frozen:

@@ -16,6 +16,7 @@ from detenv.arrays import Bools, Csr, Floats
 from detenv.beliefs import masks_under
 from detenv.frozen import Frozen
 from detenv.kernels.exposure import Exposure, detect_all, exposed
+from detenv.kernels.packing import Packed
 from detenv.kernels.rules import Rules, Weights
 from detenv.model import Model
 
@@ -121,6 +122,11 @@ class Problem(Frozen):
             discount=model.discount,
             weights=Weights(self.w_nominal, self.w_detection, self.surprise_cost),
         )
+
+    @cached_property
+    def packed_tables(self) -> Packed:
+        """Internal: the same, for the searches."""
+        return Packed(self.tables)
 
     @property
     def exposes_own_state(self) -> bool:

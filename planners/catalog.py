@@ -27,6 +27,8 @@ from planners.risk.limits import checked_settings
 from planners.rl.algorithms import ALGORITHMS
 from planners.rl.training import learn, new_model, training_length
 
+_MOST_LINKING = 5e7  # A belief graph links every node, 20 for each observation, by every one.
+
 PLANNERS: dict[str, type[Planner]] = {
     "nominal": Nominal,
     "value-iteration": ValueIteration,
@@ -247,7 +249,9 @@ def fitting_planner(problem: Problem) -> str:
         "value-iteration": model.n_states <= 4
         and problem.tables.unsurprisable
         and few_observations,
-        "belief-graph": model.n_states <= most_for_a_graph and model.discount <= 0.999,
+        "belief-graph": model.n_states <= most_for_a_graph
+        and model.discount <= 0.999
+        and model.n_states * (model.n_observations or 0) ** 2 <= _MOST_LINKING,
         # It is for trips, and for what no search can list. At this size it takes a minute or two.
         "risk-map": model.n_states <= 250_000
         and (bool(model.terminal) or model.n_observations is None),

@@ -30,7 +30,7 @@ class Packed(int):
     def __new__(cls, record: tuple[Any, ...]) -> "Packed":
         kind = type(record)
         check_type(kind.__name__, record, type_of(kind))
-        words = np.frombuffer(struct.pack(_format(type_of(kind)), *_flattened(record)), np.int64)
+        words = np.frombuffer(struct.pack(_format_of(kind), *_flattened(record)), np.int64)
         packed = super().__new__(cls, words.ctypes.data)
         packed.record, packed._words = record, words
         return packed
@@ -57,6 +57,10 @@ def _flattened(record: tuple[Any, ...]) -> Iterator[Any]:
 
 
 @cache
+def _format_of(kind: type) -> str:
+    return _format(type_of(kind))
+
+
 def _format(kind: Any) -> str:
     if isinstance(kind, numba.types.BaseTuple):
         return "".join(map(_format, kind))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from detenv.arrays import Floats, Ints
-from detenv.backend import Packed, exposed
+from detenv.backend import exposed
 from detenv.problem import Problem
 from planners.kernels.graph import Graph, expect_all, sweep
 from planners.search.blocks import block_width
@@ -61,7 +61,7 @@ def link(problem: Problem, beliefs: Floats, locate: Locator, mixed: int) -> Grap
                 table[ys[::lanes]] = found.reshape(mixed, -1, lanes).swapaxes(0, 1)
             return detection_values(problem, states, posteriors)
 
-        walk = Walk(Packed(rules), rules.weights, rules.unsurprisable, leaf)
+        walk = Walk(rules.weights, rules.unsurprisable, leaf)
         stage[:] = walk.action_values(everywhere, np.ascontiguousarray(block), 1, unseen)
 
     for first in range(0, count, width):

@@ -20,7 +20,6 @@ class Subtree:
 
     def __init__(
         self,
-        rules: Packed,
         reach: Reach,
         weights: Weights,
         later: Weights,
@@ -37,7 +36,7 @@ class Subtree:
         ending = later._replace(nominal=0.0) if shortcut and open_loop else later
         self._level: Packed = Packed(
             Level(
-                rules,
+                reach.problem.packed_tables,
                 weights,
                 ending if shortcut else weights,
                 reach.states,

@@ -13,7 +13,6 @@ import numpy as np
 
 from detenv import probabilities
 from detenv.arrays import Floats, Ints
-from detenv.backend import Packed
 from detenv.checks import TooLargeError
 from detenv.problem import Problem
 from planners.search import blocks
@@ -36,7 +35,7 @@ class Tree:
 
     def __init__(self, problem: Problem, *, open_loop: bool = False, w_tail: float = 0.0) -> None:
         self.problem, self.open_loop, self.w_tail = problem, open_loop, w_tail
-        self._rules, self._packed = problem.tables, Packed(problem.tables)
+        self._rules = problem.tables
         self._weights = self._rules.weights._replace(detection=problem.w_detection + w_tail)
         self._plain = problem.exposes_own_state and not problem.model.sensor_depends_on_action
         self._always_safe = self._rules.unsurprisable or bool(self._rules.covered.all())
@@ -79,9 +78,7 @@ class Tree:
         # An ego that the adversary thinks possible stays so, while its states are covered.
         safe = rules.unsurprisable or (reach.covered(horizon) and bool(roots[x].all()))
         shortcut = safe and self._plain and leaf is None and horizon > 1
-        walk = Walk(
-            self._packed, self._weights, safe, leaf, self.open_loop, shortcut, deadline, threads
-        )
+        walk = Walk(self._weights, safe, leaf, self.open_loop, shortcut, deadline, threads)
         values: Floats = walk.action_values(reach, roots, horizon, rules.weights)[0]
         if self.open_loop:
             plans = values.reshape(len(values), -1, roots.shape[1])

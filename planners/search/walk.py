@@ -11,7 +11,7 @@ import numpy as np
 
 from detenv import checks
 from detenv.arrays import Floats, Ints
-from detenv.backend import Forecast, Packed, Rules, Weights, alarms_of, clock, forecast_of
+from detenv.backend import Forecast, Weights, alarms_of, clock, forecast_of
 from planners.search import blocks
 from planners.search.reach import Reach
 from planners.search.subtree import Subtree
@@ -31,7 +31,6 @@ class OutOfTimeError(Exception):
 class Walk:
     """What stays the same from the root to the leaves."""
 
-    rules: Packed
     weights: Weights  # after the first step
     safe: bool  # nothing in this tree can surprise the adversary
     leaf: Leaf | None = None  # what the last step ends on, if not the nominal value
@@ -48,7 +47,7 @@ class Walk:
             subtree = self._subtree(reach, steps, weights)
             if beliefs.shape[1] <= subtree.most_lanes:
                 return subtree.action_values(beliefs)
-        rules: Rules = self.rules.record
+        rules = reach.rules
         stage = blocks.stage_rewards(rules, weights, reach.states, beliefs)
         forecast = forecast_of(reach.filter, beliefs, reach.step.wanted)
         if not self.safe:
@@ -64,7 +63,6 @@ class Walk:
             is_last = checks.integer("horizon", steps, least=1) == 1 + self.shortcut
             below = None if is_last else self._subtree(reach.next, steps - 1, self.weights)
             subtree = reach.subtrees[key] = Subtree(
-                self.rules,
                 reach,
                 weights,
                 self.weights,

@@ -31,6 +31,7 @@ def on_map(layout, radars, goals=None, **exposure):
 
 
 @pytest.mark.parametrize("keywords", PROBLEMS)
+@pytest.mark.kernels
 def test_detection_and_searches_on_a_map_equal_the_matrix_of_pairs(keywords):
     problem, rng = on_map(**keywords), np.random.default_rng(0)
     n_states = problem.model.n_states

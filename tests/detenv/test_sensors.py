@@ -53,6 +53,7 @@ def _unless_factored(keys):
     return lambda self: keys(self) if len(self.tables) == 1 else None
 
 
+@pytest.mark.kernels
 def test_the_factored_filter_equals_the_joint_one(listing):
     surprises = prohibitions = 0
     for seed, n_states, count in [*((s, None, 3) for s in range(40)), (1, 520, 2), (3, 12, 8)]:
@@ -83,6 +84,7 @@ def test_the_factored_filter_equals_the_joint_one(listing):
 
 
 @pytest.mark.parametrize("search", [planners.Lookahead, planners.RecedingHorizon])
+@pytest.mark.kernels
 def test_searches_agree_too(search, listing):
     for seed in range(25):
         problems = twins(seed, n_states=[None, 12][seed % 2], count=2)

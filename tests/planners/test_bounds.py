@@ -34,6 +34,7 @@ def test_they_hold_the_value_of_a_ring_too_large_for_hulls():
 
 
 @pytest.mark.parametrize("seed", range(RANDOM_MODELS))
+@pytest.mark.kernels
 def test_they_hold_the_brute_force_value_on_models_of_2_to_80_states(seed):
     rng = np.random.default_rng([seed, 1])
     problem = random_problem(

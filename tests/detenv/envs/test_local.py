@@ -80,6 +80,7 @@ def assert_points_to_nearest(offset, here, places, grid):
 
 
 @pytest.mark.parametrize("build", WORLDS.values(), ids=WORLDS)
+@pytest.mark.kernels
 def test_the_view_is_as_documented(build):
     problem = build()
     model, grid = problem.model, problem.model.grid

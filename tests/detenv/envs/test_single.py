@@ -26,11 +26,13 @@ def trajectory(env, seed, steps=30):
 
 
 @given(problems(exposures=True), seeds)
+@pytest.mark.kernels
 def test_every_step_follows_the_rules(problem, seed):
     check_the_rules(problem, seed)
 
 
 @pytest.mark.parametrize("n_states", [80, 512, 513])
+@pytest.mark.kernels
 def test_so_does_every_step_of_a_large_model(n_states):
     """Above 512 states the filter keeps to each belief's support."""
     for seed in range(8):

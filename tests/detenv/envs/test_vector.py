@@ -171,6 +171,7 @@ def test_more_copies_than_memory_holds():
         gym.make_vec("detenv/RadarGrid-v0", 10**9)
 
 
+@pytest.mark.kernels
 def test_more_copies_than_one_block_of_the_filter():
     native, stock = native_and_stock("sparse-ring", count=150)
     reset_both(native, stock, seed=0)

@@ -82,6 +82,7 @@ def agent():
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.kernels
 def test_it_meets_the_reference_optima(case):
     weights = {name: case[name] for name in ("w_nominal", "w_detection")}
     problem = detenv.Problem(detenv.Model(**case["model"]), **weights)
@@ -109,6 +110,7 @@ def test_no_agent_earns_more_than_the_bound_and_covert_earns_nearly_that(problem
 
 @settings(max_examples=10)
 @given(problems(w_detection=1.0, discount=0.25), seeds)
+@pytest.mark.kernels
 def test_it_hides_under_an_exposure_that_gives_no_bound(problem, seed):
     rng = np.random.default_rng(seed)
     problem = with_exposure(problem, "lopsided", rng)
@@ -119,6 +121,7 @@ def test_it_hides_under_an_exposure_that_gives_no_bound(problem, seed):
 
 
 @pytest.mark.parametrize("discount", [0.01, 0.9, 0.999])
+@pytest.mark.kernels
 def test_an_endless_task_solved_by_hand(discount):
     # p / 2 - (p² + (1 - p)²) / 2 is greatest at p = 3 / 4, where it is 1 / 16.
     agent, optimum = Covert(coin(discount), nodes=20), 1 / 16 / (1 - discount)

@@ -143,6 +143,7 @@ def test_a_score_that_is_no_table_of_values_is_an_error(values, cause):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.kernels
 def test_the_tabled_planners_come_near_the_brute_force_values(seed):
     problem = random_problem(seed, most_states=4, dense_sensor=True, discount=0.4, exposures=True)
     obs, _ = gym.make("detenv/Custom-v0", problem=problem).reset(seed=seed)

@@ -97,12 +97,14 @@ def check_survey(problem):
 
 @given(problems(dense_sensor=True, discount=0.6), seeds)
 @settings(max_examples=25)
+@pytest.mark.kernels
 def test_the_survey_agrees_with_plain_sums(problem, seed):
     assume(not problem.model.sensor_depends_on_action)
     check_survey(exposed_at_random(problem, np.random.default_rng(seed)))
 
 
 @pytest.mark.parametrize("ends", [{"target": (0, 4)}, {"goals": [(0, 4), (0, 0)]}])
+@pytest.mark.kernels
 def test_the_survey_agrees_with_plain_sums_under_a_radius(ends):
     layout = np.ones((7, 5), bool)
     layout[3, 1:4] = False

@@ -18,6 +18,7 @@ each_search = pytest.mark.parametrize("search", SEARCHES)
 
 @each_search
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+@pytest.mark.kernels
 def test_action_values_match_the_reference_cases(search, case):
     base = problem_of(case)
     for query in case["queries"]:
@@ -38,6 +39,7 @@ def test_the_fast_search_equals_the_enumeration(search, problem, seed, horizon, 
 
 
 @pytest.mark.parametrize("n_states", [7, 40, 300, 2100])
+@pytest.mark.kernels
 def test_on_larger_models_too(n_states):
     """Blocks narrow as the states grow, and the search leaves its compiled levels sooner."""
     for seed in range(12 if n_states < 1000 else 2):
