@@ -83,7 +83,8 @@ def is_semidefinite(matrix: Csr, model: Model) -> bool:
 
 def of_own_state(model: Model) -> Exposure:
     """The identity: one span of one state, which each state moves to itself."""
-    return _laid_out(model, sparse.csr_array([[1.0]]), 0, shift=np.arange(model.n_states))
+    one = sparse.csr_array([[1.0]])
+    return _laid_out(model, one, 0, shift=np.arange(model.n_states))._replace(own=True)
 
 
 def of_matrix(model: Model, matrix: Csr) -> Exposure:

@@ -62,7 +62,8 @@ class FixedKeywords:
     """Refuses to store a keyword of `gym.make`, which the env would never read again."""
 
     def __setattr__(self, name: str, value: Any) -> None:
-        self._refuse_if_fixed(name)
+        if name[0] != "_":  # A step sets some private ones.
+            self._refuse_if_fixed(name)
         super().__setattr__(name, value)
 
     def _refuse_if_fixed(self, name: str) -> None:

@@ -23,6 +23,7 @@ class Exposure(NamedTuple):
     shift: Index1D  # [X]: how far the state moves its row along the line
     before: Index1D  # [positions + 1]: how many states lie before each position
     counted: Float1D  # [X]: 0 for a terminal state, and otherwise 1
+    own: bool = False  # it is the identity, for which an env step skips the spans
 
 
 @kernel
@@ -35,6 +36,8 @@ def span(exposure: Exposure, x: int, k: int) -> range:
 @kernel
 def detection(exposure: Exposure, x: int, belief: Float1D) -> float:
     """In state x, under one belief."""
+    if exposure.own:
+        return float(exposure.counted[x] * belief[x])
     total = 0.0
     for k in entries(exposure.spans, exposure.row[x]):
         for z in span(exposure, x, k):

@@ -63,8 +63,9 @@ def step(stepper: Packed, moving: bool, actions: Int1D, copies: Index1D) -> bool
             signal = move(egos, moving, i, actions[i])
             y = sample(tables.sensor, signal, draws[i, 1])
             now.y[i], ys[j], wanted[y] = y, y, True
-            for k in range(readings.shape[1]):
-                now.readings[i, k] = readings[y, k]
+        for k in range(readings.shape[1]):
+            for j in range(len(group)):
+                now.readings[group[j], k] = readings[ys[j], k]
         loaded = beliefs if moving else forecast.predicted
         for x in range(len(beliefs)):
             for j in range(len(group)):
