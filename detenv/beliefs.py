@@ -10,7 +10,7 @@ import numpy as np
 from detenv import checks, probabilities
 from detenv.adversary import Adversary
 from detenv.arrays import Bools, Floats, Ints
-from detenv.kernels.masking import Masker
+from detenv.kernels.masking import masks_of
 from detenv.kernels.rules import Rules, replace_all
 from detenv.kernels.tracking import Work, updated, weigh_all
 
@@ -55,7 +55,7 @@ def masks_under(adversary: Adversary, rules: Rules, beliefs: Floats, lanes: Ints
     lanes = checks.indices("lanes", lanes, len(beliefs)).reshape(x.shape)
     if rules.unsurprisable or (rules.covered[x].all() and beliefs[lanes, x].all()):
         return np.ones((len(x), model.n_actions), np.bool_)
-    return Masker(rules, tracker)(beliefs, lanes, x)
+    return masks_of(rules, tracker, beliefs, lanes, x)
 
 
 def best_allowed(rules: Rules, x: Ints, masks: Bools) -> Ints:

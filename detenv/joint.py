@@ -68,6 +68,11 @@ class Joint:
         return all(map(_has_one_support, self.tables))
 
     @property
+    def is_one_table(self) -> bool:
+        """Whether each y is simply the column of the only sensor."""
+        return len(self.tables) == 1 and self.count == self.tables[0].shape[1]
+
+    @property
     def count(self) -> int | None:
         """Y, or None if the observations are too many to list."""
         return None if self._keys is None else self.listed_count()

@@ -11,7 +11,7 @@ from detenv.envs.opening import Opening
 from detenv.envs.opening import opening as plain_opening
 from detenv.kernels import lane_steps, support_steps
 from detenv.kernels.episode import NO_OBSERVATION, Batch, Egos, Outcome
-from detenv.kernels.masking import Masker
+from detenv.kernels.masking import Cover
 from detenv.kernels.packing import Packed
 from detenv.kernels.tracking import Work
 from detenv.model import Model
@@ -45,7 +45,7 @@ class Copies:
         self._draws = np.empty((count, 2))
         self._opening = plain_opening(problem)
         self._no_actions = np.zeros(count, np.int64)
-        self._masker: Masker | None = None
+        self._renumbers = False
         self._supports: support_steps.Supports | None = None
         model, adversary = problem.model, problem.adversary
         egos = Egos(problem.tables, on_prohibited == "replace", self._draws, self.now, self.outcome)
@@ -55,9 +55,10 @@ class Copies:
             self._stepper = Packed(lane_steps.Stepper(egos, adversary.tables, readings, block))
         else:
             tracker = adversary.dynamics.tracker
+            self._renumbers = not model.joint.is_one_table
             self._supports = support_steps.Supports.unknown(model.n_states, count)
-            work = Work.clean(tracker)
-            self._stepper = Packed(support_steps.Stepper(egos, tracker, self._supports, work))
+            scratch = Work.clean(tracker), Cover.empty(tracker.factors)
+            self._stepper = Packed(support_steps.Stepper(egos, tracker, self._supports, *scratch))
 
     def reset(self, copies: Ints | None = None, opening: Opening | None = None) -> None:
         """Begin an episode in each of `copies`."""
@@ -72,6 +73,7 @@ class Copies:
             self._advance(False, self._no_actions, copies)
         else:
             now.y[rows] = now.readings[rows] = NO_OBSERVATION
+            now.mask[rows] = True
             self._mask(copies)
 
     def step(self, actions: Ints, copies: Ints | None = None) -> Outcome:
@@ -91,14 +93,12 @@ class Copies:
         step = lane_steps.step if self._supports is None else support_steps.step
         if not step(self._stepper, moving, actions, copies):
             self._mask(copies)
-        if self._supports is not None:
-            self.now.y[copies] = self.problem.model.joint.numbers(self.now.readings[copies])
+        if self._renumbers:
+            rows = slice(None) if copies is self._all else copies
+            self.now.y[rows] = self.problem.model.joint.numbers(self.now.readings[rows])
 
     def _mask(self, copies: Ints) -> None:
-        if self._masker is None:
-            self._masker = Masker(self.problem.tables, self.problem.adversary.dynamics.tracker)
-        now = self.now
-        now.mask[copies] = self._masker(now.belief, copies.astype(np.int64), now.x[copies])
+        (lane_steps if self._supports is None else support_steps).mask(self._stepper, copies)
 
 
 def _fits_in_lanes(model: Model) -> bool:

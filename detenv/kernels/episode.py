@@ -2,7 +2,8 @@
 
 Their `step` moves each of `copies` by its first draw, and observes it by its second. If they are
 not `moving`, as at a reset, it only observes them, and conditions their beliefs where they stand.
-It returns False if their masks have still to be worked out.
+It allows every action, and returns False if their `mask` has still to rule some out. That is an
+entry of its own, which most worlds never compile.
 """
 
 from typing import NamedTuple, Self

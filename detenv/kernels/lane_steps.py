@@ -6,8 +6,9 @@ import numpy as np
 
 from detenv.kernels.compiler import entry
 from detenv.kernels.episode import Egos, allow_all, move, settle
-from detenv.kernels.filter import Filter, Forecast, condition, normalise, predict
+from detenv.kernels.filter import Filter, Forecast, anticipate, condition, normalise, predict
 from detenv.kernels.packing import Packed, unpack
+from detenv.kernels.rules import allow, find_alarms, is_safe
 from detenv.kernels.sparse import sample
 from detenv.kernels.types import Bool1D, Float2D, Index1D, Int1D, Int2D, Scratch
 
@@ -83,3 +84,23 @@ def step(stepper: Packed, moving: bool, actions: Int1D, copies: Index1D) -> bool
             settle(rules.weights, group[j], forecast.scale[ys[j], j] == 0, outcome)
         safe &= allow_all(rules, group, now)
     return safe
+
+
+@entry
+def mask(stepper: Packed, copies: Index1D) -> None:
+    """As `detenv.kernels.episode` describes."""
+    egos, tables, _readings, block = unpack(stepper, Stepper)
+    rules, now, (beliefs, forecast, wanted, _lanes, ys, alarms) = egos.rules, egos.now, block
+    for y in range(len(wanted)):
+        wanted[y] = True
+    for first in range(0, len(copies), len(ys)):
+        group = copies[first : first + len(ys)]
+        for x in range(len(beliefs)):
+            for j in range(len(group)):
+                beliefs[x, j] = now.belief[group[j], x]
+        anticipate(tables, beliefs, wanted, forecast)
+        find_alarms(tables, forecast.scale, forecast.live, alarms)
+        for j in range(len(group)):
+            x = now.x[group[j]]
+            if not is_safe(rules, x, beliefs[x, j]):
+                allow(rules, x, alarms, j, now.mask[group[j]])

@@ -31,23 +31,16 @@ class Cover(NamedTuple):
         return cls(np.empty((n_signals, 1)), left, tried, np.empty(n_sensors + 1, np.bool_))
 
 
-class Masker:
-    """`masker(beliefs, lanes, x)` is [N, U], the mask in x[i] under beliefs[lanes[i]].
-
-    It checks nothing. Sorted lanes are quickest.
-    """
-
-    def __init__(self, rules: Rules, tracker: Tracker) -> None:
-        self._tables = rules, tracker, Work.clean(tracker), Cover.empty(tracker.factors)
-
-    def __call__(self, beliefs: Floats, lanes: Ints, x: Ints) -> Bools:
-        masks = np.ones((len(x), self._tables[0].rewards.shape[1]), np.bool_)
-        _mask_all(*self._tables, beliefs, lanes, x, masks)
-        return masks
+def masks_of(rules: Rules, tracker: Tracker, beliefs: Floats, lanes: Ints, x: Ints) -> Bools:
+    """[N, U], the mask in x[i] under beliefs[lanes[i]]. It checks nothing."""
+    masks = np.ones((len(x), rules.rewards.shape[1]), np.bool_)
+    scratch = Work.clean(tracker), Cover.empty(tracker.factors)
+    _mask_all(rules, tracker, *scratch, beliefs, lanes, x, masks)
+    return masks
 
 
 @kernel
-def _fill_mask(
+def fill_mask(
     rules: Rules,
     factors: Factors,
     x: int,
@@ -134,5 +127,5 @@ def _mask_all(
             size = find_support(belief, work.support)
             count = predict(tracker.onward, belief, work.support[:size], work)
             predicted_lane, kinds = lanes[i], pool(tracker, count, work)
-        _fill_mask(rules, tracker.factors, x[i], kinds, work, cover, masks[i])
+        fill_mask(rules, tracker.factors, x[i], kinds, work, cover, masks[i])
     forget(tracker, count, work)

@@ -25,6 +25,7 @@ _LAST_COST = 2.5  # Of the last round, in ordinary rounds of its size.
 _LOOP_COST = 4  # Of a node of the loop, in nodes of other layers.
 _CLOSE_ENOUGH = 1e-3  # Of what detection costs.
 _FEWEST_STRINGS, _MOST_STRINGS = 128, 2000
+_CHEAP_ENTRIES = 50_000  # Strings times states. A small world can afford to judge a round closely.
 
 
 class Controller(NamedTuple):
@@ -103,7 +104,8 @@ def _judged(game: Game, layers: list[Layer], seed: int) -> _Verdict:
     reply = min(reply, return_from_reset(game, layers, tolerance, best=True))
     claimed = return_from_reset(game, layers, tolerance, best=False)
 
-    strings = min(max(sum(map(len, layers)) // 4, _FEWEST_STRINGS), _MOST_STRINGS)
+    wanted = max(sum(map(len, layers)) // 4, _CHEAP_ENTRIES // len(game.running))
+    strings = min(max(wanted, _FEWEST_STRINGS), _MOST_STRINGS)
     informed, guessed = weight * detections(game, layers, strings, seed)
     hidden, error = (informed - guessed).mean(), (informed - guessed).std() / math.sqrt(strings)
     gap = abs(reply - claimed) + abs(hidden) + 2 * error

@@ -17,7 +17,5 @@ def main() -> None:
 def rows() -> Iterator[list[object]]:
     for world, seconds in BUDGETS:
         problem = detenv.load(world)
-        for _ in range(3):
-            planners.bounds(problem, seconds=0.1)  # Compile.
         lower, upper = planners.bounds(problem, seconds=seconds)
         yield [world, seconds, f"{lower:.4f}", f"{upper:.4f}", f"{upper - lower:.2g}"]

@@ -129,3 +129,14 @@ def test_what_must_enumerate_refuses_many_sensors_and_names_what_copes(enumerati
     with pytest.raises(detenv.TooLargeError, match="RiskMap") as refusal:
         enumerating(problem)
     assert "BeliefGraph" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("radars", [[(3, 3)], [{"cell": (3, 3), "reach": 4}], [(3, 3), (0, 9)]])
+def test_on_a_large_map_y_is_the_number_of_the_readings(radars):
+    model = detenv.grid_world(np.ones((24, 24), bool), start=(0, 0), target=(23, 23), radars=radars)
+    env, adversary = gym.make("detenv/Custom-v0", problem=model), detenv.Adversary(model)
+    obs, _ = env.reset(seed=0)
+    for _ in range(15):
+        after, *_, info = env.step(model.nominal.policy[obs["x"]])
+        np.testing.assert_allclose(after["belief"], adversary.update(obs["belief"], info["y"]))
+        obs = after

@@ -290,3 +290,10 @@ def test_a_damaged_file_is_refused(agent, tmp_path, name, spoil, message):
     np.savez(path, **arrays | {name: spoil(arrays[name])})
     with pytest.raises(FileError, match=message):
         Covert.load(path, agent.problem)
+
+
+def test_a_round_that_exploits_its_memory_is_dropped():
+    """Here the last round earns -11.54, and the one before it -11.26."""
+    problem = detenv.load("corridors")
+    result = planners.evaluate(planners.Covert(problem, nodes=500), problem, audit="informed")
+    assert result.audit_return.mean > -11.4
