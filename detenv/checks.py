@@ -113,8 +113,9 @@ def keywords(given: Iterable[str], known: Collection[str], subject: str = "") ->
 
 
 def _among(value: Any, known: Collection[str]) -> str:
-    nearest = difflib.get_close_matches(str(value), list(known), n=1, cutoff=0.7)
-    hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    folded = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(str(value).lower(), folded, n=1, cutoff=0.7)
+    hint = f" (did you mean {folded[nearest[0]]!r}?)" if nearest else ""
     return f"{value!r}{hint}; choose from {', '.join(known)}"
 
 

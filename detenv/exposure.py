@@ -14,6 +14,7 @@ from detenv.kernels.exposure import Exposure
 from detenv.kernels.sparse import Sparse
 from detenv.model import Model
 from detenv.probabilities import label
+from detenv.states import Indices, StateFinder
 from detenv.worlds.cells import checked_cell
 
 _MOST_FOR_EIGENVALUES = 4096
@@ -51,6 +52,7 @@ def checked_secrets(given: Any, model: Model) -> Secrets:
     if not _is_collection(given) or not (sets := list(given)):
         raise ValueError(f"secrets must be a list of one or more sets of states, got {given!r}")
     owners: dict[int, int] = {}
+    finder = StateFinder(model.n_states, model.state_names)
     free = np.empty(0) if model.grid is None else model.grid.free
     state_at = free.cumsum(dtype=np.int64).reshape(free.shape) - 1
     for i, members in enumerate(sets):
@@ -62,14 +64,20 @@ def checked_secrets(given: Any, model: Model) -> Secrets:
                 f"secrets[{i}] = {members} may be one cell or two states: write [{members}] "
                 f"for the cell, or {items} for the states"
             )
+        name = f"a state of secrets[{i}]"
         for item in items:
-            for x in _states_of(f"a state of secrets[{i}]", item, model, state_at):
+            is_cell = model.grid is not None and _is_collection(item)
+            for x in (
+                _states_at(name, item, model, state_at)
+                if is_cell
+                else [finder.index(name, item, among=members)]
+            ):
                 if owners.setdefault(x, i) != i:
                     raise ValueError(
                         f"secrets[{owners[x]}] and secrets[{i}] overlap: both hold {item!r}"
                     )
     states, owner = np.array(sorted(owners.items())).T
-    return Secrets(tuple(states[owner == i].tolist()) for i in range(len(sets)))
+    return Secrets(Indices(states[owner == i].tolist()) for i in range(len(sets)))
 
 
 def is_semidefinite(matrix: Csr, model: Model) -> bool:
@@ -141,14 +149,9 @@ def _is_collection(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
 
 
-def _states_of(name: str, item: Any, model: Model, state_at: Ints) -> Sequence[int]:
-    """One state; or those at a cell, which has one for each goal."""
-    if isinstance(item, str) and model.state_names is not None:
-        return [
-            model.state_names.index(checks.choice(name.removeprefix("a "), item, model.state_names))
-        ]
-    if model.grid is None or not _is_collection(item):
-        return [checks.integer(name, item, below=model.n_states)]
+def _states_at(name: str, item: Any, model: Model, state_at: Ints) -> Sequence[int]:
+    """A cell has one state for each goal."""
+    assert model.grid is not None
     grid = model.grid
     cell = checked_cell(name, item, grid.free.shape)
     if not grid.free[cell]:

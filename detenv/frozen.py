@@ -5,6 +5,8 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from scipy import sparse
 
+from detenv.states import Indices
+
 _REBUILT = ("tables", "packed_tables", "dynamics", "joint")
 
 
@@ -48,8 +50,8 @@ def _lock(value: object) -> None:
             _lock(item)
 
 
-def _is_plain(value: object) -> bool:
+def _is_plain(value: Any) -> bool:
     """Names, indices and cells come in long tuples, which hold no array."""
-    while type(value) is tuple and value:
+    while type(value) in (tuple, Indices) and value:
         value = value[0]
     return isinstance(value, int | str)

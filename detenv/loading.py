@@ -31,6 +31,7 @@ from detenv.formats.pomdp import check_dead_ends, read_pomdp
 from detenv.formats.scenario import read_scenario
 from detenv.model import Model
 from detenv.problem import Problem
+from detenv.states import StateFinder
 from detenv.worlds import exposures
 from detenv.worlds.builtin import WORLDS
 from detenv.worlds.cells import Mark, listed
@@ -103,6 +104,11 @@ def _path_of(source: object) -> Path | None:
         raise ValueError(
             "problem must be a Problem, a Model, a built-in name, a path, a map as an array, a "
             f"list of edges or a networkx graph, got {source!r}"
+        )
+    if isinstance(source, str) and "\n" in source.strip() and not os.path.exists(source):  # noqa: PTH110 (Path's raises for a long name)
+        raise ValueError(
+            "a string of several lines is no name or path: if it is an ASCII map, pass "
+            "detenv.grid_world(text)"
         )
     path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's raises for an unknown user)
     with blaming(path):
@@ -249,11 +255,8 @@ def _check_complete(arguments: dict[str, Any]) -> None:
 
 def _certainly_in(state: Any, model: Model) -> Bools:
     """The start distribution of a state given by name or index."""
-    if isinstance(state, str) and model.state_names is not None:
-        state = model.state_names.index(checks.choice("start", state, model.state_names))
-    certain: Bools = np.arange(model.n_states) == checks.integer(
-        "start", state, below=model.n_states
-    )
+    x = StateFinder(model.n_states, model.state_names).index("start", state)
+    certain: Bools = np.arange(model.n_states) == x
     return certain
 
 

@@ -16,6 +16,7 @@ from detenv.joint import Joint
 from detenv.nominal import NominalSolution, solve_nominal
 from detenv.probabilities import Names, label
 from detenv.sensor import Sensor
+from detenv.states import Indices, StateFinder
 
 if TYPE_CHECKING:
     from detenv.worlds.grid import Grid
@@ -258,13 +259,8 @@ def _stochastic(
 def _terminal_states(given: Any, n_states: int, names: Names) -> tuple[int, ...]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise ValueError(f"terminal must be a list of states, got {given!r}")
-    states = {
-        names.index(checks.choice("terminal state", state, names))
-        if isinstance(state, str) and names is not None
-        else checks.integer("a terminal state", state, below=n_states)
-        for state in given
-    }
-    return tuple(sorted(states))
+    finder = StateFinder(n_states, names)
+    return Indices(sorted({finder.index("a terminal state", x, among=given) for x in given}))
 
 
 def _absorbing(matrix: Csr, terminal: tuple[int, ...]) -> Csr:

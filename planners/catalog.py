@@ -197,6 +197,8 @@ def _load(path: str, problem: Problem) -> Any:
 def _imported(path: str) -> Any:
     """What "module:Name", "module.Name" or "folder/file.py:Name" stands for."""
     module, _, name = path.rpartition(":" if ":" in path else ".")
+    if ":" not in path and name == "py":
+        raise ValueError(f"say which class or function of {path} is the agent: {path}:Name")
     folder = Path.cwd()
     if module.endswith(".py"):
         folder, module = Path(module).resolve().parent, Path(module).stem

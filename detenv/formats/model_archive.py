@@ -15,6 +15,7 @@ from detenv.formats.description import Description
 from detenv.formats.errors import FilePath, blaming
 from detenv.model import Model
 from detenv.sensor import Sensor
+from detenv.states import Indices
 from detenv.worlds.frame import measure
 from detenv.worlds.grid import Grid, checked_layout
 from detenv.worlds.limits import within_limit
@@ -78,7 +79,7 @@ def _model_of(archive: Archive) -> Model:
         archive["discount"].item(),
         sensors=_sensors_of(archive) if factored else None,
         start=archive["start"],
-        terminal=archive["terminal"].tolist(),
+        terminal=Indices(archive["terminal"].tolist()),
         grid=_grid_of(archive) if any(key.startswith("grid_") for key in archive) else None,
         **{key: archive[key].tolist() for key in _NAMES if key in archive},
     )

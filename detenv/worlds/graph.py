@@ -12,6 +12,7 @@ from detenv.advice import Advice, Keyword
 from detenv.arrays import Csr, Floats, Ints
 from detenv.kernels.filter import ROUNDING
 from detenv.model import Model
+from detenv.states import Indices
 from detenv.worlds.cells import is_list
 from detenv.worlds.discount import fitting_discount, warn_if_nominal_lingers
 from detenv.worlds.limits import within_limit
@@ -95,7 +96,7 @@ def graph_world(
         rewards,
         fitting_discount(effort) if discount is None else discount,
         start=np.arange(len(places)) == first,
-        terminal=ends,
+        terminal=Indices(ends),
         state_names=list(places),
         action_names=["stay", *(f"edge {k}" for k in range(1, len(chosen)))],
         observation_names=observations,

@@ -157,9 +157,11 @@ def checked_layout(given: Any) -> Bools:
     free = np.array(given, order="C")
     # Numbers are refused because occupancy grids use 1 for a wall, and masks for a free cell.
     if free.ndim != 2 or free.dtype != np.bool_:
+        numbers = free.ndim == 2 and free.dtype.kind in "iuf"
+        cure = ": pass array == 0 if 1 is a wall, or array == 1 if 1 is free" if numbers else ""
         raise ValueError(
             "layout must be an ASCII map or a [rows, columns] array of bools, True where free; "
-            f"got {free.dtype} of shape {free.shape}"
+            f"got {free.dtype} of shape {free.shape}{cure}"
         )
     if not free.any():
         raise ValueError("the map has no free cell")

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Never, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,8 +12,9 @@ from scipy import sparse
 
 from detenv.advice import Advice, Keyword
 from detenv.arrays import Bools, Csr, Floats
-from detenv.checks import TooLargeError
+from detenv.checks import KeywordError, TooLargeError, keywords
 from detenv.formats.ascii_map import parse_ascii_map
+from detenv.formats.description import GRID_KEYS, PROBLEM_KEYS, SCEN_KEYS
 from detenv.formats.symbols import Symbols
 from detenv.model import Model
 from detenv.worlds import sensors
@@ -48,6 +49,7 @@ def grid_world(
     origin: Sequence[float] | None = None,
     cell_size: float | None = None,
     units: str = "cells",
+    **refused: Never,
 ) -> Model:
     """A walk from `start` to a `target` at a reward of -1 a step. Cells are (row, column).
 
@@ -81,14 +83,17 @@ def grid_world(
         origin: (x, y) or (x, y, yaw) of its lower-left corner, in metres and radians.
         cell_size: coarsen it to cells of this many metres. One that holds any wall is a wall.
         units: "m" takes every position as (x, y), and every length, in metres.
+        refused: any other keyword is an error. Weights and what counts as seen go to `load`.
     """
+    _refuse(refused)
     marks = parse_ascii_map(layout, "layout").settings if isinstance(layout, str) else {}
     drawn, costs = _ground(marks.get("symbols", layout), terrain)
     start = marks.get("start") if start is None else start
     radars = marks.get("radars") if radars is None else radars
     if target is None and goals is None:
         target, goals = marks.get("target"), marks.get("goals")
-    _check_complete(start, target, goals, radars, cameras, sensors.flag("sees_cell", sees_cell))
+    watched = radars is not None or cameras is not None
+    _check_complete(start, target, goals, sensors.flag("sees_cell", sees_cell) or watched, units)
 
     frame, ruler = measure(drawn.shape, resolution, origin, cell_size, units)
     free = pooled(np.logical_and, drawn, ruler)
@@ -140,22 +145,33 @@ def grid_world(
     return model
 
 
+def _refuse(others: Mapping[str, object]) -> None:
+    for key in others:
+        if key in (*PROBLEM_KEYS, "adversary"):
+            raise KeywordError(
+                f"unexpected keyword argument {key!r}: grid_world builds only the model, so pass "
+                f"that on, as in detenv.load(model, {key}=...)"
+            )
+    keywords(others, [key for key in GRID_KEYS if key not in SCEN_KEYS], "grid_world")
+
+
 def _check_complete(
-    start: object, target: object, goals: object, radars: object, cameras: object, sees_cell: bool
+    start: object, target: object, goals: object, watched: bool, units: str
 ) -> None:
+    place = "(x, y)" if units == "m" else "(row, column)"
     if start is None:
-        give = Keyword("start", "(row, column)")
+        give = Keyword("start", place)
         raise ValueError(Advice("there is no start: give ", give, ", or an S on an ASCII map"))
     if target is None and goals is None:
-        give = Keyword("target", "(row, column)")
+        give = Keyword("target", place)
         raise ValueError(Advice("there is no target: give ", give, ", or a T on an ASCII map"))
     if target is not None and goals is not None:
         raise ValueError("goals takes the place of target: give only one of them")
-    if radars is None and cameras is None and not sees_cell:
+    if not watched:
         raise ValueError(
             Advice(
                 "nothing watches: give ",
-                Keyword("radars", "[(row, column)]"),
+                Keyword("radars", f"[{place}]"),
                 " or ",
                 Keyword("cameras"),
                 ", or an R on an ASCII map",

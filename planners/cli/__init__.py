@@ -4,7 +4,7 @@ import io
 import os
 import sys
 import warnings
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -71,8 +71,17 @@ def main(arguments: list[str] | None = None) -> NoReturn:
             # A usage error. Its class lives in click or in typer, by typer's version.
             if not hasattr(error, "format_message"):
                 raise
-            status = _fail(error.format_message())
+            status = _fail(_usage_error(error))
     sys.exit(status or 0)
+
+
+def _usage_error(error: Any) -> str:
+    if (flag := getattr(error, "option_name", None)) in ("--camera", "--cameras"):
+        return (
+            f"No such option: {flag}. Write cameras in a scenario (.toml), or pass "
+            "--set 'cameras=[{cell=[1,2],facing=90,angle=60}]'"
+        )
+    return str(error.format_message())
 
 
 def _fail(message: object) -> int:

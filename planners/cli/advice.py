@@ -43,7 +43,8 @@ def _spell(advised: Keyword | Agent) -> str:
         name = "".join(f"-{c.lower()}" if c.isupper() else c for c in advised.name).lstrip("-")
         return f"{name}:{advised.setting}" if advised.setting else name
     if advised.name in _PLACE_FLAGS:
-        return _PLACE_FLAGS[advised.name]
+        flag = _PLACE_FLAGS[advised.name]
+        return flag.replace("ROW,COL", "X,Y") if "(x, y)" in advised.value else flag
     if advised.name in _FLAGS:
         return f"--{advised.name.replace('_', '-')} {advised.value.strip(_QUOTES)}".rstrip()
     return f"--set {advised.name}={advised.value or '...'}"

@@ -202,5 +202,7 @@ def _cell(flag: str, text: str) -> tuple[float, float]:
     try:
         first, second = (float(p) if "." in p else int(p) for p in text.strip("()[] ").split(","))
     except ValueError:
-        raise ValueError(f"{flag} takes a cell as ROW,COL, got {text!r}") from None
+        raise ValueError(
+            f"{flag} takes a cell as ROW,COL, or X,Y in metres, got {text!r}"
+        ) from None
     return first, second

@@ -1,5 +1,6 @@
 """`detenv run`: evaluate one agent."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -37,7 +38,7 @@ _SUFFIXES = {
 def run(
     world: World,
     agent: Annotated[
-        str | None, Option(help=f"{AGENT_HELP} By default, a planner that fits.")
+        list[str] | None, Option(help=f"{AGENT_HELP} By default, a planner that fits.")
     ] = None,
     horizon: Annotated[int | None, Option(help="Short for the setting horizon=N.")] = None,
     episodes: Episodes = None,
@@ -66,7 +67,7 @@ def run(
     from planners.agents.saving import SavedPlanner
     from planners.catalog import Recipe, check_planner, fitting_planner, is_saved
     from planners.evaluation.episodes import record_episodes, save_animation
-    from planners.evaluation.evaluate import HEADER, extent, measure, rows_of
+    from planners.evaluation.evaluate import HEADER, NOTE, extent, measure, rows_of
     from planners.evaluation.recording import record
     from planners.evaluation.trial import Trial
 
@@ -74,6 +75,13 @@ def run(
     _check_flags(episodes, steps, seed, files)
     if picture is not None:
         check_picture(picture)
+    *dropped, last = agent or [""]
+    if dropped:
+        warnings.warn(
+            f"run plays only the last --agent, {last}, and not {' or '.join(dropped)}: to play "
+            "several, use `detenv compare`",
+            stacklevel=1,
+        )
     problem = world.load()
     if picture is not None and problem.model.grid is None:
         raise ValueError("--picture draws routes on a map, and this world has none: try --gif")
@@ -81,7 +89,7 @@ def run(
     played["on_prohibited"] = on_prohibited
     watcher = observer(audit, problem)
     trial = Trial.checked(problem, episodes=episodes, audit=watcher, alarm=alarm, **played)
-    spec = agent or ("lookahead" if horizon is not None else fitting_planner(problem))
+    spec = last or ("lookahead" if horizon is not None else fitting_planner(problem))
     if horizon is not None:
         if is_saved(spec):
             raise ValueError(f"--horizon cannot change {spec}, which is saved as it was made")
@@ -113,6 +121,7 @@ def run(
             HEADER,
             rows_of(result, left_out=left_out),
         )
+        print(NOTE)
 
     def say_saved(what: str, path: Path) -> None:
         if not as_json:

@@ -55,10 +55,11 @@ class Evaluation(Measures):
         }
 
     def _repr_html_(self) -> str:
-        return html_table(extent(self.episodes, self.steps), HEADER, rows_of(self))
+        return html_table(extent(self.episodes, self.steps), HEADER, rows_of(self), [NOTE])
 
 
 HEADER = ("measure", "mean", "standard error")
+NOTE = f"Guess accuracy is the share of steps with the {SIGHTINGS['guess_accuracy'][0]}."
 
 
 def rows_of(result: Evaluation, *, left_out: tuple[str, ...] = ()) -> list[tuple[str, str, str]]:

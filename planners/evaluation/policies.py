@@ -47,9 +47,10 @@ def as_policy(agent: Any, problem: Problem, *, deterministic: bool = True) -> Po
             )
         if callable(agent):
             return FunctionPolicy(agent, n_actions, deterministic)
+    cure = ": build it first, as in planners.Lookahead(problem), or pass it to planners.compare"
     raise ValueError(
         "agent must be a planner, a Stable-Baselines3 model or a function of the "
-        f"observation, got {agent!r}"
+        f"observation, got {agent!r}{cure if isinstance(agent, str | type) else ''}"
     )
 
 

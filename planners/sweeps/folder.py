@@ -180,7 +180,10 @@ def _resumed(path: Path, stored: Settings, asked: Settings) -> Settings:
         if name != "defaulted" and getattr(stored, name) != value
     ]
     if differences:
-        cause = f"it holds another sweep ({'; '.join(differences)}): use another folder"
+        cause = (
+            f"it holds another sweep ({'; '.join(differences)}): use another folder, or delete "
+            "its sweep.json to go on here with the finished cells that still apply"
+        )
         raise FileError(path, None, cause)
     return asked
 

@@ -1,3 +1,5 @@
+import pickle
+import re
 from pathlib import Path
 
 import gymnasium as gym
@@ -130,3 +132,57 @@ def test_in_each_example_a_planner_is_seen_less_than_the_nominal_agent(name):
     )
     assert careful.detection_per_step.mean < nominal.detection_per_step.mean
     assert careful.arrival_rate.mean == nominal.arrival_rate.mean
+
+
+@pytest.fixture
+def numbered():
+    edges = [(1, 2), (2, 3), (3, 4), (1, 5), (5, 4)]
+    return detenv.load(edges, start=1, target=4, emits={5: "cam"}, secrets=[[2]])
+
+
+@pytest.mark.parametrize(
+    ("key", "wrap", "read"),
+    [
+        ("secrets", lambda x: [[x]], lambda problem: problem.secrets[0][0]),
+        ("start", lambda x: x, lambda problem: problem.model.start.argmax()),
+        ("terminal", lambda x: [x, "4"], lambda problem: problem.model.terminal[0]),
+    ],
+)
+def test_an_index_that_names_another_state_warns(numbered, key, wrap, read):
+    with pytest.warns(UserWarning, match="index, .* named '3': .* named '2', write the string '2'"):
+        assert read(detenv.load(numbered, **{key: wrap(2)})) == 2
+    assert read(detenv.load(numbered, **{key: wrap("2")})) == 1
+    assert read(detenv.load(numbered, **{key: wrap(0)})) == 0
+    with pytest.raises(ValueError, match=r"got 5: .* write the string '5'"):
+        detenv.load(numbered, **{key: wrap(5)})
+
+
+@pytest.mark.filterwarnings("error")
+def test_numbered_places_are_handed_on_without_a_warning(numbered, tmp_path):
+    detenv.save_model(numbered.model, tmp_path / "a.npz")
+    for again in (
+        detenv.load(numbered, w_detection=0.9),
+        detenv.load(numbered, discount=0.99, start="5"),
+        detenv.load(pickle.loads(pickle.dumps(numbered)), discount=0.99),
+        detenv.load(tmp_path / "a.npz", secrets=numbered.secrets),
+    ):
+        assert (again.secrets, again.model.terminal) == (((1,),), (3,))
+    assert detenv.load("three-state", state_names=["0", "1", "2"], start=1).model.start[1] == 1
+
+
+@pytest.mark.parametrize(
+    ("call", "cure"),
+    [
+        (lambda: detenv.load("S..R\n...T"), "grid_world(text)"),
+        (lambda: detenv.load("S" + "." * 300 + "\nRT"), "grid_world(text)"),
+        (lambda: detenv.grid_world("SRT", radius=1), "detenv.load(model, radius=...)"),
+        (lambda: detenv.grid_world("SRT", w_detection=1), "detenv.load(model, w_detection=...)"),
+        (lambda: detenv.grid_world("SRT", radar=[]), "did you mean 'radars'"),
+        (lambda: detenv.load(np.eye(3, dtype=int)), "array == 0 if 1 is a wall"),
+        (lambda: detenv.grid_world("...", units="m", resolution=1), "start=(x, y)"),
+        (lambda: planners.evaluate("lookahead", detenv.load("three-state")), "Lookahead(problem)"),
+    ],
+)
+def test_a_likely_slip_is_told_its_cure(call, cure):
+    with pytest.raises(ValueError, match=re.escape(cure)):
+        call()

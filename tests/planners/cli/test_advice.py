@@ -1,5 +1,6 @@
 import pytest
 
+IN_METRES = "bare.map --units m --set resolution=1"
 FILES = {
     "bare.map": "type octile\nheight 1\nwidth 3\nmap\n...\n",
     "bare.scen": "version 1\n",
@@ -14,6 +15,12 @@ FILES = {
         ("bare.map", "give --start ROW,COL, or"),
         ("bare.map --start 0,0", "give --target ROW,COL, or"),
         ("bare.map --start 0,0 --target 0,2", "give --radar ROW,COL or --set cameras="),
+        (IN_METRES, "give --start X,Y, or"),
+        (f"{IN_METRES} --start 0.5,0.5", "give --target X,Y, or"),
+        (f"{IN_METRES} --start 0.5,0.5 --target 2.5,0.5", "give --radar X,Y or"),
+        ("three-state --agent mine.py", "mine.py:Name"),
+        ("three-state --agent RiskMap", "did you mean 'risk-map'"),
+        ("three-state --camera 1,2", "in a scenario (.toml), or pass --set 'cameras="),
         ("bare.map --scen-row 0", "pass --scen too"),
         ("bare.scen", "pass this one as --scen"),
         ("endless.POMDP", "pass --discount 0.99"),
@@ -32,3 +39,8 @@ def test_errors_advise_flags_and_not_python(cli, tmp_path, monkeypatch, argument
     for name, text in FILES.items():
         (tmp_path / name).write_text(text)
     assert advice in cli("run", *arguments.split()).err
+
+
+def test_the_advised_camera_works(cli):
+    setting = cli("run", "radar-grid", "--camera=1,2").err.split("'")[1]
+    assert cli("run", "radar-grid", "--set", setting, "--agent=nominal", "--episodes=1").status == 0

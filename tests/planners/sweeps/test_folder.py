@@ -157,6 +157,7 @@ def test_other_settings_are_refused_with_what_differs(
     with pytest.raises(ValueError, match="holds another sweep") as refusal:
         resume(out, detenv.load("three-state", **overrides), **keywords)
     assert difference in str(refusal.value)
+    assert "delete its sweep.json" in str(refusal.value)
     assert cells_in(out) == before
     assert (out / "sweep.json").read_bytes() == (SAMPLE / "sweep.json").read_bytes()
 
