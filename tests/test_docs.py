@@ -169,3 +169,12 @@ def test_the_citation_names_this_version():
     project = tomllib.loads(read(ROOT / "pyproject.toml"))["project"]
     citation = yaml.safe_load(read(ROOT / "CITATION.cff"))
     assert (citation["version"], citation["license"]) == (project["version"], project["license"])
+
+
+def test_the_secret_in_town_tells_the_agents_apart(cli, tmp_path, monkeypatch):
+    [command] = commands(DOCS / "recipes/secret-places.md")
+    monkeypatch.chdir(ROOT)
+    printed = cli(*command, "--episodes=100", "--out", tmp_path).out
+    [row] = re.findall(r"^alarm rate(.*)", printed, re.MULTILINE)
+    nominal, *others = map(float, row.replace("%", "").split())
+    assert max(others) < 15 < 70 < nominal

@@ -1,6 +1,7 @@
 """A comparison as a picture: a row for each agent, and a panel for each measure."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -12,6 +13,7 @@ from planners.statistics import Estimate
 
 _AGENT, _AUDIT, _OPTIMUM, _SEED = COLORS[0], COLORS[1], COLORS[2], COLORS[6]
 _LONGEST_NAME = 36
+_ROUNDING = 1e-12  # As a share of the largest return.
 
 
 def plot_comparison(comparison: Ranking) -> Figure:
@@ -32,9 +34,11 @@ def plot_comparison(comparison: Ranking) -> Figure:
     row = figure.subplots(1, len(panels), sharey=True)
     for axes, (measure, label) in zip(row, panels, strict=True):
         legend = "mean and 95% interval" if axes is row[0] else None
-        _dots(
-            axes, [getattr(s, measure) for s in standings], color=_AGENT, marker="o", label=legend
-        )
+        estimates = [getattr(s, measure) for s in standings]
+        if measure == "difference_from_best":
+            noise = _ROUNDING * max(abs(s.ranked_return.mean) for s in standings)
+            estimates = [_zero_within(noise, estimate) for estimate in estimates]
+        _dots(axes, estimates, color=_AGENT, marker="o", label=legend)
         axes.set_xlabel(label, fontsize=10)
         axes.locator_params(axis="x", nbins=4)
         axes.ticklabel_format(axis="x", scilimits=(-3, 5), useOffset=False)
@@ -61,6 +65,12 @@ def plot_comparison(comparison: Ranking) -> Figure:
     detections.set_xlim(-0.03, 1.03)  # Room for a marker at either end.
     figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
     return figure
+
+
+def _zero_within(noise: float, estimate: Estimate) -> Estimate:
+    """Left in, rounding errors would be magnified to fill the panel."""
+    mean, stderr = (0.0 if abs(x) <= noise else x for x in (estimate.mean, estimate.stderr))
+    return replace(estimate, mean=mean, stderr=stderr)
 
 
 def _dots(axes: Axes, estimates: Sequence[Estimate], **style: Any) -> None:

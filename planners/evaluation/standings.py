@@ -76,10 +76,13 @@ class Ranking:
 
 
 def headline(ranking: Ranking) -> str:
-    """The world, if it has a name, the weights and the episodes."""
-    settings = ranking.settings
+    """The world, by its name or else its size, the weights and the episodes."""
+    settings, model = ranking.settings, ranking.problem.model
+    unnamed = f"A world of {model.n_states:,} state{'s' * (model.n_states > 1)}"
+    if model.grid is not None:
+        unnamed = "A map of {} × {} cells".format(*model.grid.free.shape)
     return (
-        f"{settings.get('world', ranking.problem.model)}, weights ({settings['w_nominal']:g}, "
+        f"{settings.get('world', unnamed)}, weights ({settings['w_nominal']:g}, "
         f"{settings['w_detection']:g}), {extent(settings['episodes'], settings['steps'])}"
     )
 

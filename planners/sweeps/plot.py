@@ -60,13 +60,14 @@ def plot_frontier(
     if any(map(seldom_arrives, points)):
         label = f"arrives in under {USUAL_ARRIVAL:.0%} of episodes"
         legend.append(Line2D([], [], label=label, marker="o", mfc="white", color=_INK, ls="none"))
+    marks: list[Line2D] = []
     if max_detection is not None:
         lines = [axes.axvline(max_detection, color=_INK, ls="--", lw=1) for axes in panels]
         lines[0].set_label(f"budget of {max_detection:g}")
-        legend.append(lines[0])
+        marks.append(lines[0])
     if best is not None:
         label = f"best, on fresh seeds: {spell_weights(best.weights)}"
-        legend += top.plot(*_place(best), "*", color=_INK, mec="w", ms=15, zorder=4, label=label)
+        marks += top.plot(*_place(best), "*", color=_INK, mec="w", ms=15, zorder=4, label=label)
 
     top.set_title("What hiding costs", loc="left", fontweight="bold")
     note = "labels: (w_nominal, w_detection); bars: 95% intervals"
@@ -77,9 +78,10 @@ def plot_frontier(
     if episodic:
         panels[1].set(ylabel="arrival rate", ylim=(-0.12, 1.12))
         panels[1].yaxis.set_major_formatter(PercentFormatter(1))
+    legend += marks
     figure.legend(handles=legend, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     figure.draw_without_rendering()
-    _label_weights(top, points, frontier, colors)
+    _label_weights(top, points, frontier, colors, marks)
     return figure
 
 
@@ -96,11 +98,16 @@ def _draw_points(axes: Axes, points: Sequence[Point], measure: str, look: dict[s
 
 
 def _label_weights(
-    axes: Axes, points: Sequence[Point], frontier: Sequence[Point], colors: dict[str, str]
+    axes: Axes,
+    points: Sequence[Point],
+    frontier: Sequence[Point],
+    colors: dict[str, str],
+    marks: Sequence[Line2D],
 ) -> None:
     """Label as many points as there is room for: the extremes first, and then the frontier."""
     dots = [axes.transData.transform(_place(point)) for point in points]
     taken = [Bbox([dot, dot]).padded(axes.figure.dpi / 25) for dot in dots]
+    taken += [mark.get_window_extent().padded(axes.figure.dpi / 50) for mark in marks]
     labelled: list[Bbox] = []  # In a crowd, a second label could be taken for the first point's.
     for point in dict.fromkeys([frontier[0], frontier[-1], *frontier, *points]):
         dot = dots[points.index(point)]
@@ -120,7 +127,7 @@ def _label_weights(
             )
             box = label.get_window_extent()
             if not box.count_overlaps(taken) and axes.bbox.count_contains(box.corners()) == 4:
-                taken.append(box)
+                taken.append(box.padded(axes.figure.dpi / 50))
                 labelled.append(Bbox([dot, dot]).padded(axes.figure.dpi / 6))
                 break
             label.remove()

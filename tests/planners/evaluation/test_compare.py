@@ -3,6 +3,7 @@ import json
 import math
 import threading
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -348,3 +349,25 @@ def test_notebooks_get_tables_in_which_names_stay_text(problem):
     assert f"<td>{standing.discounted_return.mean:.3f}</td>" in result._repr_html_()
     evaluation = standing.runs[0].evaluation
     assert f"<td>{evaluation.peak_detection.mean:.4f}</td>" in evaluation._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("world", "title"),
+    [
+        ("three-state", "A world of 3 states"),
+        (detenv.grid_world("S.R\n..T"), "A map of 2 × 3 cells"),
+    ],
+)
+def test_an_unnamed_world_is_titled_by_its_size(world, title):
+    comparison = planners.compare(["nominal"], detenv.load(world), episodes=2)
+    assert str(comparison).startswith(f"{title}, weights")
+
+
+@pytest.mark.parametrize(("difference", "drawn"), [(-3e-17, 0), (-1e-7, -1e-7)])
+def test_only_rounding_errors_are_plotted_as_zero(difference, drawn):
+    comparison = planners.compare(["nominal"], detenv.load("three-state"), episodes=2)
+    noisy = planners.Estimate(difference, 1e-17, 2)
+    comparison.standings["nominal"] = replace(comparison["nominal"], difference_from_best=noisy)
+    dots, _, [bars] = comparison.plot().axes[1].containers[0]
+    assert dots.get_xdata()[0] == drawn
+    assert bars.get_segments()[0][:, 0].tolist() == [drawn, drawn]

@@ -11,6 +11,7 @@ import pytest
 import detenv
 import planners
 from planners.statistics import pooled
+from planners.sweeps.plot import plot_frontier
 from planners.sweeps.weights import default_weights
 
 SMALL = {"episodes": 5, "steps": 9}
@@ -166,6 +167,7 @@ def test_a_users_class_is_swept_and_an_edited_one_is_not_mistaken_for_it(
     flags = ["--agent=mine:Mine", "--weights=1,1", "--seeds=1", "--episodes=5", "--steps=9"]
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
+    monkeypatch.delitem(sys.modules, "mine", raising=False)  # The manual has one too.
     for action in (0, 1):
         (tmp_path / "mine.py").write_text(source.format(f"{action}{' ' * action}"))
         [point] = json.loads(cli("sweep", "three-state", *flags, "--json").out)["points"]
@@ -223,3 +225,14 @@ def test_covert_meets_a_budget_against_the_informed_observer(in_process):
     budget = planners.meet_budget(problem, 0.55, **keywords, episodes=30, rank_by="informed")
     assert budget.best.agent == "covert:nodes=30"
     assert budget.best.audit_detection_per_step.mean < 0.55 < budget.sweep.points[0].detection.mean
+
+
+@pytest.mark.parametrize("shift", [-0.02, 0.02])
+def test_labels_keep_clear_of_the_budget_line_and_the_star(standard, shift):
+    points = standard.result.points
+    best = next(point for point in points if point.weights == (0.3, 0.7))
+    axes = plot_frontier(points, max_detection=best.detection.mean + shift, best=best).axes[0]
+    marks = [line for line in axes.lines if line.get_label().startswith(("budget", "best"))]
+    boxes = [artist.get_window_extent() for artist in (*marks, *axes.texts)]
+    assert len(marks) == 2 <= len(axes.texts)
+    assert [box.count_overlaps(boxes) for box in boxes[2:]] == [1] * len(axes.texts)
