@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+import sys
 import tomllib
 from pathlib import Path
 
@@ -27,6 +28,14 @@ BRIEFLY = {
     "compare": ["--episodes", 2, "--training-seeds", 1],
     "train": ["--episodes", 2, "--timesteps", 1, "--param", "num_envs=8", "--against", "nominal"],
 }
+
+
+@pytest.fixture(autouse=True)
+def _forget_the_readers_module(monkeypatch):
+    """Other tests write a mine.py too, and must not find this one."""
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    yield
+    sys.modules.pop("mine", None)
 
 
 def read(page):

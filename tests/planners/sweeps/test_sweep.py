@@ -167,7 +167,6 @@ def test_a_users_class_is_swept_and_an_edited_one_is_not_mistaken_for_it(
     flags = ["--agent=mine:Mine", "--weights=1,1", "--seeds=1", "--episodes=5", "--steps=9"]
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
-    monkeypatch.delitem(sys.modules, "mine", raising=False)  # The manual has one too.
     for action in (0, 1):
         (tmp_path / "mine.py").write_text(source.format(f"{action}{' ' * action}"))
         [point] = json.loads(cli("sweep", "three-state", *flags, "--json").out)["points"]
