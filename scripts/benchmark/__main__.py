@@ -1,6 +1,6 @@
 """Measure detenv beside its peers: `python scripts/benchmark [SECTION ...]`.
 
-Needs the `bench` extra. Both sides of each ratio run in this process, turn about, on one core, and
+Needs the `rl` and `bench` extras. Both sides of each ratio run in this process, turn about, on one core, and
 their answers are checked against each other. Run it on an idle machine.
 """
 
