@@ -1,7 +1,7 @@
 """Measure detenv beside its peers: `python scripts/benchmark [SECTION ...]`.
 
-Needs the `rl` and `bench` extras. Both sides of each ratio run in this process, turn about, on one core, and
-their answers are checked against each other. Run it on an idle machine.
+Needs the `rl` and `bench` extras. Both sides of each ratio run in this process, turn about, on
+one core, and their answers are checked against each other. Run it on an idle machine.
 """
 
 import argparse
