@@ -118,7 +118,7 @@ class Tally:
             "replaced_per_step": outcome.replaced,
         }
         for name, values in summed.items():
-            self.totals[name][step.episodes] += values
+            self.totals[name][step.rows] += values
         self._add_sighting("", step, step.before.belief, outcome.detection, outcome.surprised)
 
     def add_audit(self, step: Transition, beliefs: Floats, surprised: Bools) -> None:
@@ -128,7 +128,7 @@ class Tally:
         surprised = surprised & ~problem.tables.terminal[x]
         reward = problem.w_nominal * step.outcome.nominal_reward - problem.w_detection * detection
         reward -= problem.surprise_cost * surprised
-        self.totals["audit_return"][step.episodes] += problem.model.discount**step.t * reward
+        self.totals["audit_return"][step.rows] += problem.model.discount**step.t * reward
         self._add_sighting("audit_", step, beliefs, detection, surprised)
 
     def _add_sighting(
@@ -154,11 +154,11 @@ class Tally:
                 highest["goal_known_after"] = np.where(known, 0, step.t + 1)
             summed["cells_off"] = np.hypot(*(grid.cells[guess] - grid.cells[x]).T)
         for name, values in summed.items():
-            self.totals[prefix + name][step.episodes] += values
+            self.totals[prefix + name][step.rows] += values
             self._per_step.add(prefix + name)
         for name, values in highest.items():
             totals = self.totals[prefix + name]
-            totals[step.episodes] = np.maximum(totals[step.episodes], values)
+            totals[step.rows] = np.maximum(totals[step.rows], values)
 
     def estimates(self) -> Iterator[tuple[str, Estimate]]:
         for name, totals in self.totals.items():

@@ -29,6 +29,7 @@ class Transition(NamedTuple):
     y: Ints
     readings: Ints
     seconds: float  # that the agent took to choose
+    rows: Ints | slice  # `episodes`; as a slice, which indexes faster, until one has ended
 
 
 def batch_size(problem: Problem) -> int:
@@ -74,9 +75,12 @@ def play(
                 chosen = _drawn(choice, rolls[running, 0])
             actions[running] = chosen
             outcome = Outcome._make([part.take(running) for part in copies.step(actions, running)])
-            after = now.x[running], now.y[running], now.readings[running]
+            after = now.x.take(running), now.y.take(running), now.readings.take(running, axis=0)
             numbers = running.astype(np.int64) + first
-            yield Transition(t, numbers, seen, memory, choice, chosen, outcome, *after, seconds)
+            rows = slice(first, first + count) if len(running) == count else numbers
+            yield Transition(
+                t, numbers, seen, memory, choice, chosen, outcome, *after, seconds, rows
+            )
             if outcome.terminated.all():
                 break
             if outcome.terminated.any():

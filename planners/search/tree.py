@@ -66,7 +66,7 @@ class Tree:
         width = blocks.block_width(n_states, n_actions**horizon if self.open_loop else 1)
         out = np.empty((len(x), n_actions))
         for state, members in _by_state(x, width):
-            roots = np.ascontiguousarray(beliefs[members].T)
+            roots = beliefs.take(members, axis=0).T.copy()
             out[members] = self._from_state(state, roots, horizon, leaf, deadline, threads)
         return out
 
@@ -127,7 +127,10 @@ class Tree:
 
 def _by_state(x: Ints, most: int) -> Iterator[tuple[int, Ints]]:
     """Each state in a batch, with up to `most` of the places that hold it."""
-    order = np.argsort(x, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(x[order])) + 1):
-        for first in range(0, len(members), most):
-            yield int(x[members[0]]), members[first : first + most]
+    order = x.argsort(kind="stable")
+    states, first = x.take(order), 0
+    while first < len(x):
+        state = states.item(first)
+        end = min(first + most, int(states.searchsorted(state, "right")))
+        yield state, order[first:end]
+        first = end
