@@ -21,17 +21,13 @@ from planners.cli.options import (
     takes_world,
 )
 from planners.cli.output import print_json, print_table, printable
-from planners.cli.paths import check_picture, check_writable
+from planners.cli.paths import check_file, check_picture
 
 if TYPE_CHECKING:
     from detenv import Problem
 
 _ROUTES = 5
-_SUFFIXES = {
-    "--gif": [".gif"],
-    "--save": [".npz"],
-    "--episodes-csv": [".csv"],
-}
+_SUFFIXES = {"--gif": ".gif", "--save": ".npz", "--episodes-csv": ".csv"}
 
 
 @takes_world
@@ -166,10 +162,7 @@ def _check_flags(
     checks.integer("--seed", seed)
     for flag, path in files.items():
         if path is not None:
-            if path.suffix.lower() not in _SUFFIXES[flag]:
-                ends = " or ".join(_SUFFIXES[flag])
-                raise ValueError(f"{flag} takes a file name that ends in {ends}, got {path}")
-            check_writable(flag, path)
+            check_file(flag, path, _SUFFIXES[flag])
     save = files["--save"]
     if save is not None and save.exists() and not holds_planner(save):
         raise ValueError(f"--save replaces only a saved planner, and {save} is not one")

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from detenv.arrays import Ints
-from detenv.checks import TooLargeError
 from detenv.probabilities import label
 from detenv.problem import Problem
 from planners.agents.belief_graph import checked_nodes
@@ -21,7 +19,7 @@ from planners.defaults import default_episodes, default_steps
 from planners.evaluation.policies import as_policy
 from planners.evaluation.rollout import play
 from planners.risk.limits import checked_settings
-from planners.search.limits import MAX_HORIZON, MAX_TREE_SIZE, checked_horizon
+from planners.search.limits import deepest_horizon
 from planners.search.tree import Tree
 
 _SEARCHES = ("receding-horizon", "lookahead")
@@ -137,12 +135,7 @@ def _probe_search(name: str, problem: Problem) -> str:
 
 
 def _deepest(name: str, problem: Problem) -> int:
-    """The longest horizon that fits, or 0."""
-    horizon, tree = 0, Tree(problem, open_loop=name == "receding-horizon")
-    with suppress(TooLargeError):
-        while horizon < MAX_HORIZON:
-            horizon = checked_horizon(tree, horizon + 1, MAX_TREE_SIZE)
-    return horizon
+    return deepest_horizon(Tree(problem, open_loop=name == "receding-horizon"))
 
 
 def _probe_belief_graph(problem: Problem) -> str:

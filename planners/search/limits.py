@@ -35,9 +35,7 @@ def checked_horizon(tree: Tree, horizon: int, max_size: float) -> int:
     problem, x = tree.problem, _typical_state(tree.problem)
     size = tree.size(x, min(horizon, 10 * MAX_HORIZON), limit=max_size)
     if size > max_size:
-        fitting = 0
-        while fitting < MAX_HORIZON and tree.size(x, fitting + 1, limit=max_size) <= max_size:
-            fitting += 1
+        fitting = deepest_horizon(tree, max_size)
         cures: list[Part] = [f"a horizon of at most {fitting}"] * (fitting > 0)
         cures += [Agent("Lookahead", "seconds=0.1")] * (fitting > 1)
         cures += [Agent("BeliefGraph")] * _graph_fits(problem)
@@ -45,6 +43,14 @@ def checked_horizon(tree: Tree, horizon: int, max_size: float) -> int:
             f"horizon {horizon} needs {spell(size)} operations a decision", max_size, cures
         )
     return checks.integer("horizon", horizon, least=1, below=MAX_HORIZON + 1)
+
+
+def deepest_horizon(tree: Tree, max_size: float = MAX_TREE_SIZE) -> int:
+    """The longest horizon that `checked_horizon` accepts, or 0."""
+    x, fitting = _typical_state(tree.problem), 0
+    while fitting < MAX_HORIZON and tree.size(x, fitting + 1, limit=max_size) <= max_size:
+        fitting += 1
+    return fitting
 
 
 def graph_shape(problem: Problem) -> tuple[int, int]:

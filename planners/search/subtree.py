@@ -32,13 +32,15 @@ class Subtree:
         n_states, n_actions = reach.rules.rewards.shape
         self.plans: int = below.plans * n_actions if below and open_loop else 1
         listed = below is not None or shortcut or not safe
-        # An open-loop plan's last action bears on no belief, so `Tree` adds its value.
-        ending = later._replace(nominal=0.0) if shortcut and open_loop else later
+        ending = later if shortcut else weights
+        if shortcut and open_loop:
+            # An open-loop plan's last action bears on no belief, so `Tree` adds its value.
+            ending = ending._replace(nominal=0.0)
         self._level: Packed = Packed(
             Level(
                 reach.problem.packed_tables,
                 weights,
-                ending if shortcut else weights,
+                ending,
                 reach.states,
                 reach.moves,
                 reach.nominal_values,
